@@ -1,0 +1,1 @@
+"""The decisions of the controller. Sockets and the clock are handed in from outside."""

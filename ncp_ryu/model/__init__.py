@@ -1,0 +1,1 @@
+"""Requests, placements, the network and its ledger: plain data, no I/O."""

@@ -1,0 +1,31 @@
+"""The MAC addresses that steer a chain's packets.
+
+Every function instance has a number, and so has every chain, standing for its two endpoints. Call
+either a *stop*. While a packet is in a chain, its destination MAC is the label of its next stop:
+
+    0a:4e:43 | stop (22 bits) | lane (1 bit) | backward (1 bit)
+
+A chain runs in one of two *lanes*. A change is built in the idle lane and then the entry rules are
+switched over, so each packet stays in the version of the chain that it entered.
+"""
+
+from __future__ import annotations
+
+LABELS = 0x0A4E43_000000
+OURS = 0x0A4E44_000000
+"""Addresses that the controller answers to: its own, and one for each chain with a NAT."""
+PREFIX_MASK = 0xFFFFFF_000000
+CONTROLLER = OURS
+MAX_STOP = (1 << 22) - 1
+
+
+def label(stop: int, lane: int, backward: bool) -> int:
+    return LABELS | stop << 2 | lane << 1 | backward
+
+
+def nat_mac(chain: int) -> int:
+    return OURS | chain
+
+
+def mac_text(mac: int) -> str:
+    return mac.to_bytes(6, "big").hex(":")

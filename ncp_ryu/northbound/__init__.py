@@ -1,0 +1,1 @@
+"""The JSON-RPC interface: its methods, its server and its client."""

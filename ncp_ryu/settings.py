@@ -1,0 +1,44 @@
+"""The NCP_* environment variables, read the same way by controller, agent and client."""
+
+from __future__ import annotations
+
+import os
+from typing import NamedTuple
+
+from ncp_ryu.errors import InputError, brief
+
+MAX_MESSAGE = 1 << 20
+"""Bytes in one line sent to the northbound socket."""
+
+
+class Address(NamedTuple):
+    """A Unix socket's path (`port` is None), or a TCP host and port."""
+
+    host: str
+    port: int | None = None
+
+    def __str__(self) -> str:
+        if self.port is None:
+            return f"unix:{self.host}"
+        return f"tcp:[{self.host}]:{self.port}" if ":" in self.host else f"tcp:{self.host}:{self.port}"
+
+
+def state_dir() -> str:
+    default = os.environ.get("XDG_STATE_HOME") or "~/.local/state"
+    return os.path.expanduser(os.environ.get("NCP_STATE_DIR") or os.path.join(default, "ncp-ryu"))
+
+
+def socket_address(text: str | None = None) -> Address:
+    """Parse `text`, or NCP_SOCKET, or fall back on the socket in the state folder."""
+    text = text or os.environ.get("NCP_SOCKET") or "unix:" + os.path.join(state_dir(), "ncp.sock")
+    scheme, _, rest = text.partition(":")
+    if scheme.lower() == "unix" and rest:
+        return Address(os.path.expanduser(rest))
+    host, _, port = rest.rpartition(":")
+    if scheme.lower() == "tcp" and host and port.isdecimal() and 0 < int(port[:6]) < 65536:
+        return Address(host.strip("[]"), int(port))
+    raise InputError(f"NCP_SOCKET must be unix:PATH or tcp:HOST:PORT, not {brief(text)}")
+
+
+def token() -> str | None:
+    return os.environ.get("NCP_TOKEN") or None
