@@ -1,0 +1,1 @@
+"""Networks in Mininet, cut off from the machine, with the controller and agents running."""

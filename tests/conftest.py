@@ -1,0 +1,36 @@
+"""What all tests share: the `lab` marker, and Hypothesis settings that make every run the same."""
+
+import os
+
+import pytest
+from hypothesis import settings
+
+from ncp_ryu.errors import NcpError
+from ncp_ryu.lab import isolation, machine
+
+settings.register_profile("ncp", derandomize=True, deadline=None, database=None)
+settings.load_profile("ncp")
+
+NO_LAB = pytest.StashKey[str]()
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "lab: needs root, Mininet and Open vSwitch")
+
+
+def pytest_collection_finish(session):
+    """If any lab test is to run, move the whole run into namespaces of its own."""
+    if any(item.get_closest_marker("lab") for item in session.items):
+        try:
+            machine.require()
+            isolation.isolate()
+        except NcpError as error:
+            session.stash[NO_LAB] = str(error)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("lab") and (reason := item.session.stash.get(NO_LAB, None)):
+        if os.environ.get("CI", "").lower() == "true":
+            pytest.fail(reason, pytrace=False)
+        pytest.skip(reason)
