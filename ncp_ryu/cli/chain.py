@@ -1,0 +1,172 @@
+"""`ncp chain`: the life of a chain, over the northbound socket."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from ncp_ryu import Client, NcpError
+from ncp_ryu.cli import request
+from ncp_ryu.cli.output import cell, chain_text, echo_json, json_option, printable, table
+
+
+@click.group("chain")
+def command() -> None:
+    """Create, inspect, change and delete chains.
+
+    \b
+    Example:
+      ncp chain create web.yaml && ncp chain show web
+    """
+
+
+@command.command()
+@request.options
+@json_option
+def create(as_json: bool, **given: Any) -> None:
+    """Place a chain, and wait until it carries traffic.
+
+    The request is a YAML or JSON file (- for standard input), or a name and flags.
+
+    \b
+    Examples:
+      ncp chain create web.yaml
+      ncp chain create web --source 10.0.0.1 --destination 10.0.0.2 --bandwidth 10 \\
+        --protocol tcp --destination-port 80 --function monitor \\
+        --function 'firewall:2:{rules: [{action: drop, source_port: 1-1023}]}'
+    """
+    _submit("chain.create", given, as_json)
+
+
+@command.command()
+@request.options
+@json_option
+def plan(as_json: bool, **given: Any) -> None:
+    """Show where a chain would go, and change nothing.
+
+    \b
+    Example:
+      ncp chain plan web.yaml
+    """
+    _submit("chain.plan", given, as_json)
+
+
+@command.command()
+@request.options
+@json_option
+def update(as_json: bool, **given: Any) -> None:
+    """Replace a chain's whole request. If that is refused, the old chain stands.
+
+    \b
+    Example:
+      ncp chain update web.yaml
+    """
+    _submit("chain.update", given, as_json)
+
+
+@command.command("list")
+@json_option
+def list_chains(as_json: bool) -> None:
+    """List the chains, with the host of each function.
+
+    \b
+    Example:
+      ncp chain list --json | jq -r '.[].name'
+    """
+    with Client() as client:
+        chains = client.chains()
+    if as_json:
+        echo_json(chains)
+        return
+    rows = [
+        (
+            chain["name"],
+            chain["state"],
+            *(chain["request"][key] for key in ("source", "destination", "bandwidth")),
+            " > ".join(
+                f"{each['type']}@{each['host']}" if each["host"] else each["type"]
+                for each in chain["functions"]
+            ),
+        )
+        for chain in chains
+    ]
+    headers = ["NAME", "STATE", "SOURCE", "DESTINATION", "Mb/s", "FUNCTIONS"]
+    click.echo(table(headers, rows) if rows else "No chains.")
+
+
+@command.command()
+@click.argument("name")
+@json_option
+def show(name: str, as_json: bool) -> None:
+    """Show a chain's placement and its counters.
+
+    \b
+    Example:
+      ncp chain show web
+    """
+    with Client() as client:
+        chain = client.get(name)
+        try:
+            stats = client.stats(name)
+        except NcpError as error:
+            stats = None
+            click.echo(f"Warning: no counters: {cell(error)}", err=True)
+    if as_json:
+        echo_json({**chain, "stats": stats})
+        return
+    click.echo(chain_text(chain))
+    if stats:
+        counted = [("whole chain", stats)]
+        counted += [(f"{n} {each['type']}", each) for n, each in enumerate(stats["functions"], 1)]
+        keys = ["host", "packets", "bytes", "dropped"]
+        rows = [(title, *map(counters.get, keys)) for title, counters in counted]
+        click.echo("\n" + table(["COUNTERS", *map(str.upper, keys)], rows))
+
+
+@command.command()
+@click.argument("name")
+@json_option
+def delete(name: str, as_json: bool) -> None:
+    """Remove a chain, and free what it held.
+
+    \b
+    Example:
+      ncp chain delete web
+    """
+    with Client() as client:
+        chain = client.delete(name)
+    if as_json:
+        echo_json(chain)
+    else:
+        click.echo(f"{cell(chain['name'])}: deleted")
+
+
+@command.command()
+@click.argument("name")
+@click.argument("position", type=click.IntRange(1))
+@json_option
+def log(name: str, position: int, as_json: bool) -> None:
+    """Print the log of a chain's function. The first is at POSITION 1.
+
+    \b
+    Example:
+      ncp chain log web 2
+    """
+    with Client() as client:
+        result = client.call("chain.log", {"name": name, "function": position})
+    if as_json:
+        echo_json(result)
+    else:
+        for line in result["log"].splitlines():
+            click.echo(printable(line.expandtabs()))
+
+
+def _submit(method: str, given: dict[str, Any], as_json: bool) -> None:
+    params = request.build(**given)
+    with Client() as client:
+        chain = client.call(method, params)
+    if as_json:
+        echo_json(chain)
+    else:
+        click.echo(chain_text(chain))
