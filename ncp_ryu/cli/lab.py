@@ -1,0 +1,42 @@
+"""`ncp lab`: a network in Mininet, with controller and agents, at a Mininet prompt."""
+
+from __future__ import annotations
+
+import click
+
+from ncp_ryu.lab.isolation import from_outside
+from ncp_ryu.lab.lab import FOLDER, Lab
+
+
+@click.command("lab")
+@click.argument("network")
+@click.option("--shape", is_flag=True, help="Limit each link to its stated bandwidth.")
+@click.option("--userspace", is_flag=True, help="Leave the kernel's Open vSwitch module unused.")
+@click.option("--algorithm", metavar="NAME", help="The controller's placement algorithm.")
+@click.option("--app", "apps", multiple=True, help="Another Ryu app to load. May be repeated.")
+def command(
+    network: str, shape: bool, userspace: bool, algorithm: str | None, apps: tuple[str, ...]
+) -> None:
+    """Run NETWORK in Mininet, with switches, controller and agents, at a Mininet prompt.
+
+    NETWORK is paper, ring, edge or mesh, with any parameters as for `mn --topo`. The lab has its
+    own Open vSwitch and leaves nothing behind.
+
+    \b
+    Example:
+      sudo ncp lab ring,size=8
+      mininet> pingall
+      mininet> sh ncp network
+    """
+    config = {"algorithm": algorithm} if algorithm else {}
+    with Lab(network, shape=shape, userspace=userspace, config=config, apps=apps) as lab:
+        from ncp_ryu.lab.prompt import prompt  # needs Mininet, which the lab has checked for
+
+        click.echo(
+            f"Ready: {lab.describe()}.\n"
+            "Run ncp here as `sh ncp network`, or as root in another terminal after\n"
+            f"  export NCP_SOCKET=unix:{from_outside(FOLDER / 'ncp.sock')}\n"
+            f"Logs are in {from_outside(FOLDER)}. `exit` or Ctrl-D ends the lab.",
+            err=True,
+        )
+        prompt(lab.net)

@@ -1,0 +1,192 @@
+"""A whole network on one machine: Open vSwitch, Mininet, the controller and an agent a host."""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+import socket
+import sys
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from ncp_ryu.errors import NcpError
+from ncp_ryu.lab import isolation, layouts, machine, ovs
+from ncp_ryu.lab.process import Daemon, wait_for
+from ncp_ryu.northbound.client import Client
+from ncp_ryu.topologies.networks import Layout
+
+FOLDER = Path("/run/ncp-lab")
+"""The lab's sockets, state and logs. It is in the lab's private /run."""
+
+_NCP = (sys.executable, "-m", "ncp_ryu")
+
+
+class Lab:
+    """A context manager that runs `network`, and is ready once the controller has found all of it.
+
+    The first lab moves the program into namespaces of its own: see `isolation.isolate`. A program
+    may run many labs, one at a time.
+
+    `config` overrides keys of the controller's config, `apps` are Ryu apps to run beside it,
+    `agent_arguments` adds flags to agents by host name, and `environment` sets further variables.
+    """
+
+    def __init__(
+        self,
+        network: str | Layout,
+        *,
+        shape: bool = False,
+        userspace: bool = False,
+        config: Mapping[str, object] | None = None,
+        apps: Sequence[str] = (),
+        agent_arguments: Mapping[str, Sequence[str]] | None = None,
+        environment: Mapping[str, str] | None = None,
+    ) -> None:
+        self.layout = layouts.load(network) if isinstance(network, str) else network
+        self.config = dict(config or {})
+        self.agents: dict[str, Daemon] = {}
+        self._shape = shape
+        self._userspace = userspace
+        self._apps = apps
+        self._agent_arguments = agent_arguments or {}
+        self._environment = {
+            **dict.fromkeys(ovs.FOLDER_VARIABLES, str(FOLDER)),
+            "NCP_SOCKET": f"unix:{FOLDER}/ncp.sock",
+            "NCP_STATE_DIR": f"{FOLDER}/state",
+            "NCP_CONFIG": f"{FOLDER}/config.json",
+            **(environment or {}),
+        }
+
+    def __enter__(self) -> Lab:
+        machine.require()
+        if FOLDER.exists():
+            raise NcpError("a lab is already running here; end it first")
+        from ncp_ryu.lab.fabric import OPENFLOW_PORT, Fabric  # needs Mininet
+
+        with ExitStack() as undo:
+            undo.enter_context(isolation.blank_machine())
+            undo.enter_context(_only_our_settings(self._environment))
+            FOLDER.mkdir(mode=0o700)
+            self.vswitchd = undo.enter_context(ovs.running(FOLDER))
+            self.fabric = Fabric(self._shape, self._userspace)
+            self.net = self.fabric.net
+            undo.callback(self.fabric.close)
+            command = [*_NCP, "controller", "--port", str(OPENFLOW_PORT), *self._apps]
+            self.controller = Daemon("controller", command, FOLDER)
+            undo.callback(self._stop_daemons)
+            cables = self.fabric.build(self.layout)
+            self.start_controller()
+            self.fabric.connect(cables)
+            self._start_agents(self.layout)
+            self.wait_until_ready()
+            self._undo = undo.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._undo.close()
+
+    def describe(self) -> str:
+        """The lab's size, and what this kernel lets it emulate."""
+        switches, links, hosts, endpoints = map(len, self.layout)
+        size = f"{switches} switches, {links} links, {hosts} compute hosts, {endpoints} endpoints"
+        return f"{size}; {self.fabric.describe()}"
+
+    def client(self, timeout: float = 60) -> Client:
+        """A new connection to the controller."""
+        return Client(timeout=timeout)
+
+    def network(self) -> dict[str, Any]:
+        with self.client() as client:
+            return client.network()
+
+    def start_controller(self) -> None:
+        """Write the configuration, start the controller, and wait until it answers."""
+        config = {"edges": self.fabric.edges(), **self.config}
+        Path(os.environ["NCP_CONFIG"]).write_text(json.dumps(config, indent=2))
+        self.controller.start()
+
+        def answers() -> bool:
+            self.controller.check()
+            try:
+                return bool(self.network())
+            except NcpError:
+                return False
+
+        wait_for(answers, "the controller to answer", 60)
+
+    def extend(self, more: Layout) -> None:
+        """Add switches, links, hosts and endpoints to the running lab, and wait until it is ready.
+
+        The controller learns their bandwidth and delay at its next start.
+        """
+        self.fabric.connect(self.fabric.build(more))
+        self._start_agents(more)
+        self.layout = Layout._make((*old, *new) for old, new in zip(self.layout, more))
+        self.wait_until_ready()
+
+    def wait_until_ready(self) -> None:
+        """Wait until the controller lists every switch, link and compute host of the layout."""
+        try:
+            wait_for(lambda: not self._unseen(), "discovery", 30 + len(self.layout.switches))
+        except NcpError as error:
+            raise NcpError(f"{error}; still missing: {', '.join(self._unseen())}") from None
+
+    def open_socket(
+        self, host: str, family: int = socket.AF_INET, kind: int = socket.SOCK_DGRAM
+    ) -> socket.socket:
+        """A new socket that belongs to one of the lab's hosts."""
+        with isolation.network_of(self.net[host].pid):
+            return socket.socket(family, kind)
+
+    def tables(self) -> dict[str, list[str]]:
+        """Each switch's rules and meters, without counters."""
+        return {name: ovs.flows(name) + ovs.meters(name) for name in self.layout.switches}
+
+    def _start_agents(self, layout: Layout) -> None:
+        for host in layout.hosts:
+            node = self.net[host.name]
+            command = ["mnexec", "-a", str(node.pid), *_NCP, "agent", "--name", host.name]
+            command += ["--capacity", str(host.capacity), "--interface", node.intf().name]
+            if host.bandwidth:
+                command += ["--bandwidth", str(host.bandwidth)]
+            command += self._agent_arguments.get(host.name, ())
+            self.agents[host.name] = Daemon(host.name, command, FOLDER)
+            self.agents[host.name].start()
+
+    def _unseen(self) -> list[str]:
+        for daemon in (self.vswitchd, self.controller, *self.agents.values()):
+            daemon.check()
+        network = self.network()
+        wanted = Counter([*self.layout.switches, *(host.name for host in self.layout.hosts)])
+        for link in self.layout.links:
+            wanted.update([f"{link.source}>{link.target}", f"{link.target}>{link.source}"])
+        wanted.subtract(node["name"] for node in network["switches"] + network["hosts"])
+        wanted.subtract(f"{link['source']}>{link['target']}" for link in network["links"])
+        return list(+wanted)
+
+    def _stop_daemons(self) -> None:
+        # Nothing that the controller holds outlives the lab, and it need not mend what ends next.
+        self.controller.kill()
+        for agent in self.agents.values():
+            agent.signal(signal.SIGTERM)
+        for agent in self.agents.values():
+            agent.stop()
+
+
+@contextmanager
+def _only_our_settings(variables: Mapping[str, str]) -> Iterator[None]:
+    """Hide the user's own NCP_* and OVS_* settings, so that nothing in the lab reaches for them."""
+    before = dict(os.environ)
+    for name in before:
+        if name.startswith(("NCP_", "OVS_")):
+            del os.environ[name]
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)

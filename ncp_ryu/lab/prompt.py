@@ -1,0 +1,27 @@
+"""Mininet's prompt, for a terminal or for commands on standard input."""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import Any
+
+from mininet.cli import CLI
+from mininet.log import lg, setLogLevel
+
+
+def prompt(net: Any) -> None:
+    setLogLevel("output")
+    for handler in lg.handlers:
+        handler.setStream(sys.stdout)
+    if sys.stdin.isatty():
+        CLI(net)
+        return
+    # While a node runs a command, Mininet hands it whatever can be read from standard input, which
+    # here is the next commands. So it gets a pipe in which nothing ever arrives.
+    reading, writing = os.pipe()
+    with open(reading) as idle, open(writing, "w"):
+        shell = CLI(net, stdin=idle, script=os.devnull)
+        for line in sys.stdin:
+            if shell.onecmd(shell.precmd(line.lstrip("\ufeff").strip())):
+                break

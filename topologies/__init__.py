@@ -1,0 +1,1 @@
+"""The built-in networks. This folder is installed as `ncp_ryu.topologies`."""
