@@ -9,6 +9,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, Union
 
 import yaml
@@ -33,6 +34,8 @@ _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,99})")
 _DECIMAL = re.compile(r"[-+]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _TEXT_TAGS = ("!", "tag:yaml.org,2002:str")
 _JSON_START = re.compile(r'[\s\[]*\{\s*"')
+_STRING = r'"[^"\\]*(?:\\.[^"\\]*)*"?'
+_SLASH_COMMENT = re.compile(r"/[/*]")
 
 
 def label(path: Path) -> str:
@@ -78,9 +81,7 @@ def parse_document(text: str, place: str) -> Any:
     `no`, `2024-01-31`, `22:30` and `007` stay as they were typed.
     """
     try:
-        if _JSON_START.match(text):
-            return _json(text)
-        return _Yaml(text).document()
+        return _parse(text)
     except json.JSONDecodeError as error:
         line, column, problem = error.lineno, error.colno, error.msg
     except yaml.MarkedYAMLError as error:
@@ -97,19 +98,42 @@ def _encoding(data: bytes) -> str:
     return _UNMARKED.get("".join("x" if byte else "0" for byte in data[:4]), "UTF-8")
 
 
-def _json(text: str) -> Any:
-    """Parse JSON, and leave it to the YAML reader to find the place of what we refuse in it."""
+def _parse(text: str) -> Any:
     try:
-        document = json.loads(text, object_pairs_hook=_unique)
-        json.dumps(document, allow_nan=False)
-        _check_depth(document)
-    except json.JSONDecodeError as error:
-        try:  # it may be YAML in flow style, or JSON with comments or a trailing comma
+        return _json(text)
+    except json.JSONDecodeError:
+        if not _JSON_START.match(text):
             return _Yaml(text).document()
-        except yaml.YAMLError:
-            raise error from None
+        # YAML's flow style starts like JSON. It must not turn a // comment into part of a value.
+        if not _SLASH_COMMENT.search(re.sub(_STRING, "", text)):
+            with suppress(yaml.YAMLError):
+                return _Yaml(text).document()
+        raise
     except (ValueError, RecursionError):
-        return _Yaml(text).document()
+        return _Yaml(text).document()  # refuses it too, and knows the place
+
+
+def _json(text: str) -> Any:
+    def finite(number: str) -> float:
+        if math.isfinite(value := float(number)):
+            return value
+        tokens = re.finditer(rf"{_STRING}|[-+.\w]+", text)
+        start = next((token.start() for token in tokens if token[0] == number), 0)
+        raise _fault_at(text, start, f"{number[:20]} is not a finite number")
+
+    document = json.loads(
+        text, object_pairs_hook=_unique, parse_float=finite, parse_constant=finite
+    )
+    level: list[Any] = [[document]]
+    for _ in range(MAX_DEPTH + 1):
+        level = [
+            child
+            for parent in level
+            for child in (parent.values() if isinstance(parent, dict) else parent)
+            if isinstance(child, (dict, list))
+        ]
+    if level:
+        raise ValueError("too deep")
     return document
 
 
@@ -120,26 +144,13 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return mapping
 
 
-def _check_depth(document: Any) -> None:
-    level = [document]
-    for _ in range(MAX_DEPTH):
-        level = [
-            child
-            for parent in level
-            for child in (parent.values() if isinstance(parent, dict) else parent)
-            if isinstance(child, (dict, list))
-        ]
-    if level:
-        raise ValueError("too deep")
-
-
 class _Yaml:
     """Builds values from PyYAML's events, so that each limit is checked as it is reached."""
 
     def __init__(self, text: str) -> None:
         if control := yaml.reader.Reader.NON_PRINTABLE.search(text):
             problem = f"the control character {control[0]!r} is not allowed"
-            raise json.JSONDecodeError(problem, text, control.start())
+            raise _fault_at(text, control.start(), problem)
         self._events: Iterator[Any] = yaml.parse(
             text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)
         )
@@ -234,3 +245,9 @@ def _scalar(event: Any) -> Any:
 
 def _fault(event: Any, problem: str) -> yaml.MarkedYAMLError:
     return yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)
+
+
+def _fault_at(text: str, index: int, problem: str) -> yaml.MarkedYAMLError:
+    line, column = text.count("\n", 0, index), index - text.rfind("\n", 0, index) - 1
+    mark = yaml.Mark("", index, line, column, None, 0)
+    return yaml.MarkedYAMLError(problem=problem, problem_mark=mark)
