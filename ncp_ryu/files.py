@@ -36,6 +36,11 @@ _TEXT_TAGS = ("!", "tag:yaml.org,2002:str")
 _JSON_START = re.compile(r'[\s\[]*\{\s*"')
 _STRING = r'"[^"\\]*(?:\\.[^"\\]*)*"?'
 _SLASH_COMMENT = re.compile(r"/[/*]")
+_HINTS = {  # causes of errors that a parser does not name, mostly in pasted text
+    "\u00a0": "a no-break space, which is not a space here",
+    r"^[ \t]*/[/*]": "a comment that does not start with #",
+    r"^```": "a Markdown fence",
+}
 
 
 def label(path: Path) -> str:
@@ -88,6 +93,10 @@ def parse_document(text: str, place: str) -> Any:
         mark = error.problem_mark or error.context_mark
         line, column = (mark.line + 1, mark.column + 1) if mark else (1, 1)
         problem = ", ".join(filter(None, [error.context, error.problem]))
+    for pattern, hint in _HINTS.items():
+        if found := re.search(pattern, text, re.MULTILINE):
+            number = text.count("\n", 0, found.start()) + 1
+            problem += f"; line {number} has {hint}"
     raise InputError(f"{place}, line {line}, column {column}: {problem}")
 
 

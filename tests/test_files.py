@@ -171,3 +171,15 @@ def test_any_text_is_json_serialisable_or_refused(libyaml, text):
             assert str(error).startswith("here, line ")
         else:
             assert json.loads(json.dumps(document, allow_nan=False)) == document
+
+
+@pytest.mark.parametrize(
+    ("text", "hint"),
+    [
+        ("a:\u00a01\nb: 2", "line 1 has a no-break space"),
+        ('// why\n{\n"a": 1}', "line 1 has a comment that does not start with #"),
+        ("\n```yaml\na: 1\n```", "line 2 has a Markdown fence"),
+    ],
+)
+def test_faults_of_pasted_text_are_named(text, hint):
+    assert hint in refusal(text)
