@@ -1,0 +1,153 @@
+"""All instances on one interface: the controller's requests, adoption and the watchdog."""
+
+from __future__ import annotations
+
+import logging
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+from ncp_ryu.agent import wiring
+from ncp_ryu.agent.catalogue import Entry
+from ncp_ryu.agent.functions import BUILT_IN, MONITOR
+from ncp_ryu.agent.instance import FOLDERS, NAMESPACES, Instance
+from ncp_ryu.agent.spec import Spec
+from ncp_ryu.agent.system import batch, inside
+from ncp_ryu.errors import InputError, NcpError, brief
+
+log = logging.getLogger(__name__)
+
+_WATCH_INTERVAL = 0.2
+
+
+class Host:
+    """Calls for different instances may run at once; calls for the same one may not."""
+
+    def __init__(self, interface: str, catalogue: dict[str, Entry]) -> None:
+        self.types = _usable_types(catalogue)
+        self.on_change: Callable[[dict[str, Any]], None] = lambda _: None
+        self._interface = interface
+        self._catalogue = catalogue
+        # Mininet hosts share /run, and two labs may name theirs alike; their namespaces differ.
+        self._prefix = f"ncp-{interface}-{os.stat('/proc/self/ns/net').st_ino}-"
+        self._instances: dict[int, Instance] = {}
+        self._closed = threading.Event()
+        self._adopt()
+        threading.Thread(target=self._watch, name="watchdog", daemon=True).start()
+
+    def describe(self) -> list[dict[str, Any]]:
+        return [
+            {**instance.spec._asdict(), "running": instance.state == "running"}
+            for instance in list(self._instances.values())
+        ]
+
+    def start(self, spec: Spec) -> None:
+        if spec.type not in self.types:
+            known = ", ".join(self.types)
+            raise InputError(f"this host cannot run {brief(spec.type)}; it has {known}")
+        old = self._instances.get(spec.id)
+        if old and (old.spec.type, old.spec.params) == (spec.type, spec.params):
+            with old.lock:
+                changed = old.check()
+                if old.state == "running":
+                    if changed:
+                        self._announce(old)
+                    if old.spec != spec:
+                        old.rewire(spec)
+                    return
+        commands = BUILT_IN.get(spec.type, MONITOR).commands(spec.params)
+        self.stop(spec.id)
+        instance = Instance(self._prefix + str(spec.id))
+        try:
+            instance.create(spec, commands, self._catalogue.get(spec.type), self._interface)
+        except BaseException:
+            instance.remove()
+            raise
+        self._instances[spec.id] = instance
+        log.info("started %s", _title(spec))
+
+    def stop(self, number: int) -> None:
+        if instance := self._instances.get(number):
+            with instance.lock:
+                instance.remove()
+            del self._instances[number]
+            log.info("stopped %s", _title(instance.spec))
+
+    def stats(self, number: int) -> dict[str, int] | None:
+        if instance := self._instances.get(number):
+            with instance.lock:
+                return instance.stats()
+        return None
+
+    def log(self, number: int) -> str | None:
+        instance = self._instances.get(number)
+        return instance.log() if instance else None
+
+    def close(self) -> None:
+        """Remove every instance."""
+        self._closed.set()
+        with ThreadPoolExecutor(16) as pool:
+            stops = [pool.submit(self.stop, number) for number in list(self._instances)]
+        for stop in stops:
+            stop.result()
+
+    def _adopt(self) -> None:
+        names = set()
+        for folder in (NAMESPACES, FOLDERS):
+            with suppress(FileNotFoundError):
+                names.update(os.listdir(folder))
+        for name in sorted(names):
+            if name.startswith(self._prefix) and name[len(self._prefix) :].isdecimal():
+                instance = Instance(name)
+                if instance.adopt():
+                    self._instances[instance.spec.id] = instance
+                    log.info("adopted %s", _title(instance.spec))
+                else:
+                    instance.remove()
+                    log.info("cleared what was left of %s", name)
+
+    def _watch(self) -> None:
+        while not self._closed.wait(_WATCH_INTERVAL):
+            for instance in list(self._instances.values()):
+                if instance.lock.acquire(blocking=False):
+                    try:
+                        if instance.check():
+                            self._announce(instance)
+                    except (OSError, ValueError, NcpError) as error:
+                        log.warning("cannot check %s: %s", _title(instance.spec), error)
+                    finally:
+                        instance.lock.release()
+
+    def _announce(self, instance: Instance) -> None:
+        state, message = instance.state, instance.message
+        log.warning("%s: %s%s", _title(instance.spec), state, message and f": {message}")
+        self.on_change({"id": instance.spec.id, "state": state, "message": message})
+
+
+def _title(spec: Spec) -> str:
+    return f"instance {spec.id} ({spec.type} of {brief(spec.chain)})"
+
+
+def _usable_types(catalogue: dict[str, Entry]) -> list[str]:
+    """Try each built-in function in a throwaway namespace, and look for each program."""
+    types = []
+    with inside(None):
+        batch("ip", ["link add parent type veth peer name peer", *wiring.links(0, "parent")]).run()
+        for name, function in BUILT_IN.items():
+            try:
+                for command in function.commands(function.sample):
+                    command.run()
+                types.append(name)
+            except NcpError as error:
+                if function is MONITOR:  # what it needs, every function needs
+                    raise
+                log.warning("not offering %s: %s", name, error)
+    for name, entry in catalogue.items():
+        if entry.is_installed():
+            types.append(name)
+        else:
+            log.warning("not offering %s: %s is missing or not executable", name, entry.command[0])
+    return types

@@ -1,0 +1,104 @@
+"""The agent's handle on a catalogue program, which a keeper process runs."""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from ncp_ryu.agent import keeper
+from ncp_ryu.agent.catalogue import Entry
+from ncp_ryu.agent.spec import Spec
+from ncp_ryu.errors import NcpError
+
+_GRACE = 1.0  # seconds between SIGTERM and SIGKILL
+
+
+class Program:
+    """`namespace` is the inode of the instance's namespace; `pid` is a running keeper's."""
+
+    def __init__(self, folder: Path, namespace: int, pid: int = 0) -> None:
+        self.pid = pid
+        self._folder = folder
+        self._namespace = namespace
+        self._child: subprocess.Popen[bytes] | None = None
+
+    def start(self, entry: Entry, spec: Spec, namespace_file: Path) -> None:
+        """Return once the program is ready. Call inside the namespace."""
+        params = self._folder / "params.json"
+        keeper.save(params, spec.params)
+        job = {**entry._asdict(), "namespace": str(namespace_file)}
+        keeper.save(self._folder / keeper.JOB, job)
+        environment = {name: text for name, text in os.environ.items() if name[:4] != "NCP_"}
+        environment.update(
+            PATH=os.environ.get("PATH", os.defpath) + ":/usr/sbin:/sbin",
+            NCP_PARAMS_FILE=str(params),
+            NCP_CHAIN=spec.chain,
+            NCP_TYPE=spec.type,
+            NCP_INSTANCE=str(spec.id),
+            NCP_IN="in0 in1",
+            NCP_OUT="out0 out1",
+            PYTHONUNBUFFERED="1",
+        )
+        with (self._folder / keeper.LOG).open("ab") as log:
+            self._child = subprocess.Popen(
+                [sys.executable, "-I", "-S", keeper.__file__, str(self._folder)],
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        self.pid = self._child.pid
+        while (status := self.status())[0] == "starting":
+            time.sleep(0.005)
+        if status[0] == "failed":
+            output = self.log().rpartition("[ncp] ")[0].strip()[-1000:]
+            raise NcpError(status[1] + (f"; its last output: {output}" if output else ""))
+
+    def status(self) -> tuple[str, str]:
+        """The state (starting, running, restarting or failed), and the cause of it."""
+        alive = self._is_ours(self.pid)
+        try:
+            state, message = json.loads((self._folder / keeper.STATUS).read_bytes())
+        except FileNotFoundError:
+            state, message = "starting", ""
+        if not alive and state != "failed":
+            return "failed", "the process that kept its program running is gone"
+        return state, message
+
+    def log(self) -> str:
+        try:
+            content = (self._folder / keeper.LOG).read_bytes()
+        except FileNotFoundError:
+            return ""
+        text = content.decode(errors="replace")  # which may lengthen it, so cut afterwards
+        return text.encode()[-keeper.LOG_SIZE :].decode(errors="ignore")
+
+    def stop(self) -> None:
+        """End the keeper, the program and whatever that started: every process in the namespace."""
+        for number in (signal.SIGTERM, signal.SIGKILL):
+            for pid in self._processes():
+                with suppress(ProcessLookupError):
+                    os.kill(pid, number)
+            deadline = time.monotonic() + _GRACE
+            while self._processes() and time.monotonic() < deadline:
+                time.sleep(0.01)
+        if self._child:
+            self._child.kill()
+            self._child.wait()
+
+    def _processes(self) -> list[int]:
+        pids = (int(name) for name in os.listdir("/proc") if name.isdecimal())
+        return [pid for pid in pids if pid != os.getpid() and self._is_ours(pid)]
+
+    def _is_ours(self, pid: int) -> bool:
+        try:
+            return os.stat(f"/proc/{pid}/ns/net").st_ino == self._namespace
+        except OSError:
+            return False

@@ -1,0 +1,98 @@
+"""Carries out the controller's requests: many at once, but in order for each instance."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from ncp_ryu.agent.host import Host
+from ncp_ryu.agent.spec import Spec, stop
+from ncp_ryu.errors import InputError, NcpError, Refusal, brief
+
+log = logging.getLogger(__name__)
+
+Json = dict[str, Any]
+_UNKNOWN_METHOD, _BAD_PARAMS, _FAILED = -32601, -32602, -32000
+
+
+class Requests:
+    """The work of one connection. `reply` is called from worker threads."""
+
+    def __init__(self, host: Host, reply: Callable[[Json], None]) -> None:
+        self._host = host
+        self._reply = reply
+        self._changes = ThreadPoolExecutor(16)
+        self._questions = ThreadPoolExecutor(2)  # never stuck behind a slow start
+        self._queues: dict[int, deque[Json]] = {}
+        self._lock = threading.Lock()
+        self._closed = False
+
+    def submit(self, request: Json) -> None:
+        params = request.get("params")
+        number = params.get("id") if isinstance(params, dict) else None
+        if request["method"] in ("instance.start", "instance.stop") and isinstance(number, int):
+            with self._lock:
+                if number not in self._queues:
+                    self._queues[number] = deque()
+                    self._changes.submit(self._work_off, number)
+                self._queues[number].append(request)
+        else:
+            self._questions.submit(self._answer, request)
+
+    def close(self) -> None:
+        """Forget the requests that have not begun, and wait for those that have."""
+        self._closed = True
+        self._changes.shutdown()
+        self._questions.shutdown(cancel_futures=True)
+
+    def _work_off(self, number: int) -> None:
+        while not self._closed:
+            with self._lock:
+                if not self._queues[number]:
+                    del self._queues[number]
+                    return
+                request = self._queues[number].popleft()
+            self._answer(request)
+
+    def _answer(self, request: Json) -> None:
+        try:
+            answer = {"result": self._call(request["method"], request.get("params"))}
+        except NotImplementedError:
+            answer = _error(_UNKNOWN_METHOD, "invalid", f"no method {brief(request['method'])}")
+        except InputError as error:
+            answer = _error(_BAD_PARAMS, "invalid", str(error))
+        except Refusal as error:
+            answer = _error(_FAILED, error.reason, error.message)
+        except Exception as error:
+            foreseen = isinstance(error, (NcpError, OSError))
+            log.warning("%s failed: %s", request["method"], error, exc_info=not foreseen)
+            answer = _error(_FAILED, "function_error", str(error))
+        if "id" in request:
+            self._reply({"id": request["id"], **answer})
+
+    def _call(self, method: str, params: object) -> Any:
+        params = params if isinstance(params, dict) else {}
+        if method == "instance.start":
+            self._host.start(Spec.parse(params))
+            return {}
+        if method == "instance.stop":
+            self._host.stop(stop(params.get("id")))
+            return {}
+        if method == "instance.stats":
+            if not isinstance(params.get("ids"), list):
+                raise InputError("ids must be a list of stop numbers")
+            return [self._host.stats(stop(number)) for number in params["ids"]]
+        if method == "instance.log":
+            text = self._host.log(stop(params.get("id")))
+            if text is None:
+                raise Refusal("not_found", f"this host has no instance {params['id']}")
+            return {"log": text}
+        raise NotImplementedError
+
+
+def _error(code: int, reason: str, message: str) -> Json:
+    return {"error": {"code": code, "message": message, "data": {"reason": reason}}}

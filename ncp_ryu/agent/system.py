@@ -1,0 +1,101 @@
+"""What the agent asks of Linux: its network tools, network namespaces and interface flags."""
+
+from __future__ import annotations
+
+import ctypes
+import fcntl
+import os
+import shutil
+import socket
+import struct
+import subprocess
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from ncp_ryu.errors import NcpError
+
+IFF_UP, IFF_RUNNING = 0x1, 0x40
+HAS_IPV6 = os.path.isdir("/proc/sys/net/ipv6")
+
+_CLONE_NEWNET = 0x40000000
+_SIOCGIFFLAGS = 0x8913
+_PACKAGES = {
+    "ip": "iproute2",
+    "tc": "iproute2",
+    "nft": "nftables",
+    "iptables-restore": "iptables",
+    "ip6tables-restore": "iptables",
+}
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+class Command(NamedTuple):
+    """One run of a network tool, and its standard input."""
+
+    argv: tuple[str, ...]
+    script: str = ""
+
+    def run(self) -> str:
+        """Run in the calling thread's network namespace. Returns the output, or raises NcpError."""
+        name = self.argv[0]
+        try:
+            done = subprocess.run(
+                [_find(name), *self.argv[1:]],
+                input=self.script,
+                capture_output=True,
+                text=True,
+                errors="replace",
+                timeout=30,
+                start_new_session=True,  # Ctrl-C is for the agent, which then cleans up in order
+                check=False,
+            )
+        except subprocess.TimeoutExpired:
+            raise NcpError(f"{name} did not finish in 30 s") from None
+        if done.returncode:
+            cause = " ".join(done.stderr.split())[:400] or f"status {done.returncode}"
+            raise NcpError(f"{name} failed: {cause}")
+        return done.stdout
+
+
+def batch(tool: str, lines: Iterable[str], *options: str) -> Command:
+    """Many commands for one run of `ip` or `tc`."""
+    return Command((tool, *options, "-batch", "-"), "".join(line + "\n" for line in lines))
+
+
+def _find(tool: str) -> str:
+    path = shutil.which(tool) or shutil.which(tool, path="/usr/sbin:/sbin")
+    if not path:
+        raise NcpError(f"{tool} is not installed; run `sudo apt install {_PACKAGES[tool]}`")
+    return path
+
+
+@contextmanager
+def inside(namespace: int | None) -> Iterator[None]:
+    """Move this thread into an open network namespace, or with None into a throwaway one.
+
+    Sockets, /proc/sys/net and child processes all follow the thread.
+    """
+    with open("/proc/thread-self/ns/net", "rb") as home:
+        if namespace is None:
+            _check(_libc.unshare(_CLONE_NEWNET))
+        else:
+            _check(_libc.setns(namespace, _CLONE_NEWNET))
+        try:
+            yield
+        finally:
+            _check(_libc.setns(home.fileno(), _CLONE_NEWNET))
+
+
+def _check(result: int) -> None:
+    if result:
+        raise NcpError(f"cannot enter a network namespace: {os.strerror(ctypes.get_errno())}")
+
+
+def interface_flags(sock: socket.socket, interface: str) -> int:
+    """The IFF_* flags of an interface in the socket's namespace; 0 if there is none."""
+    try:
+        answer = fcntl.ioctl(sock, _SIOCGIFFLAGS, struct.pack("40s", interface.encode()))
+    except OSError:
+        return 0
+    return int(struct.unpack_from("H", answer, 16)[0])

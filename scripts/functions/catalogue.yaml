@@ -1,0 +1,6 @@
+# ncp agent --name e1 --capacity 8 --interface e1-eth0 --catalogue scripts/functions/catalogue.yaml
+#
+# A chain can then ask for {"type": "remark", "cpu": 1, "params": {"dscp": 46}}.
+remark:
+  command: [./remark.py]
+  ready: ready

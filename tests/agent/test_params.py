@@ -1,0 +1,75 @@
+"""Params and catalogues are data: what is wrong in them is refused before anything runs."""
+
+import subprocess
+import sys
+
+import pytest
+
+from ncp_ryu.agent.catalogue import Entry, read_catalogue
+from ncp_ryu.agent.functions import BUILT_IN
+from ncp_ryu.errors import InputError
+
+ESCAPE = "1 accept; flush ruleset"
+
+
+@pytest.mark.parametrize(
+    "field", ["action", "protocol", "source_port", "destination_port", "dscp", "source", "other"]
+)
+@pytest.mark.parametrize("value", [ESCAPE, f"fe80::1%{ESCAPE}", True, -1, 1 << 16, "9-1", [1], {}])
+def test_a_wrong_firewall_rule_is_named(field, value):
+    rules = [{"action": "drop"}, {"action": "drop", field: value}]
+    with pytest.raises(InputError, match="rule 2: "):
+        BUILT_IN["firewall"].commands({"rules": rules})
+
+
+@pytest.mark.parametrize(
+    ("kind", "field", "values"),
+    [
+        ("nat", "address", [None, 5, ESCAPE, f"fe80::1%{ESCAPE}", "10.0.0.0/8"]),
+        ("dpi", "patterns", [None, "text", [""], [5], ["é" * 65], ["\ud800"]]),
+        ("ratelimit", "rate", [None, 0, -1, True, ESCAPE, float("nan")]),
+    ],
+)
+def test_wrong_params_are_refused(kind, field, values):
+    for value in values:
+        with pytest.raises(InputError, match=field.rstrip("s")):
+            BUILT_IN[kind].commands({field: value})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_catalogue_in_both_forms(tmp_path, encoding):
+    path = tmp_path / "catalogue.yaml"
+    text = "Idle: [sleep, 600]\r\n\r\nids:\r\n  Command: [./ids]\r\n  ready: up\r\n  timeout: 9\r\n"
+    path.write_bytes(text.encode(encoding))
+    assert read_catalogue(str(path)) == {
+        "idle": Entry(["sleep", "600"], str(tmp_path), "", 5),
+        "ids": Entry(["./ids"], str(tmp_path), "up", 9),
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "maps each type"),
+        ("[a]", "maps each type"),
+        ("a b: [x]", "type 'a b': a type is"),
+        ("NAT: [x]", "already a type"),
+        ("{a: [x], A: [y]}", "already a type"),
+        ("a: x --flag", "must be a list"),
+        ("a: [x, 1.10]", "in quotes"),
+        ("a: {comand: [x]}", "nearest known is 'command'"),
+        ("a: {command: [x], ready: true}", "ready must be"),
+        ("a: {command: [x], timeout: 0}", "timeout must be"),
+    ],
+)
+def test_a_wrong_catalogue_is_explained(tmp_path, text, message):
+    path = tmp_path / "catalogue.yaml"
+    path.write_text(text)
+    with pytest.raises(InputError, match=f"catalogue.yaml: .*{message}"):
+        read_catalogue(str(path))
+
+
+def test_the_agent_imports_nothing_heavy():
+    code = "import sys, ncp_ryu.cli.agent, ncp_ryu.agent.daemon; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"pydantic", "ryu", "eventlet", "networkx", "yaml", "rich"} & set(loaded)
