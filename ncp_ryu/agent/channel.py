@@ -8,12 +8,10 @@ import socket
 import ssl
 from collections import deque
 from contextlib import suppress
-from typing import Any
 
 from ncp_ryu import settings
-from ncp_ryu.northbound.client import connect
+from ncp_ryu.northbound.client import Json, connect
 
-Json = dict[str, Any]
 _LONGEST_LINE = 8 * settings.MAX_MESSAGE  # a request grows when its text is escaped
 _KEEPALIVE = {socket.TCP_KEEPIDLE: 5, socket.TCP_KEEPINTVL: 2, socket.TCP_KEEPCNT: 3}
 

@@ -15,11 +15,12 @@ from typing import Any
 from ncp_ryu import settings
 from ncp_ryu.agent.beacon import Beacon
 from ncp_ryu.agent.catalogue import Entry
-from ncp_ryu.agent.channel import Channel, Json
+from ncp_ryu.agent.channel import Channel
 from ncp_ryu.agent.host import Host
 from ncp_ryu.agent.requests import Requests
 from ncp_ryu.agent.system import Command
 from ncp_ryu.errors import InputError, NcpError, Refusal, brief, nearest
+from ncp_ryu.northbound.client import Json
 
 log = logging.getLogger(__name__)
 

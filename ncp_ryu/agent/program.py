@@ -57,7 +57,7 @@ class Program:
         self.pid = self._child.pid
         while (status := self.status())[0] == "starting":
             time.sleep(0.005)
-        if status[0] == "failed":
+        if status[0] != "running":
             output = self.log().rpartition("[ncp] ")[0].strip()[-1000:]
             raise NcpError(status[1] + (f"; its last output: {output}" if output else ""))
 

@@ -12,10 +12,10 @@ from typing import Any
 from ncp_ryu.agent.host import Host
 from ncp_ryu.agent.spec import Spec, stop
 from ncp_ryu.errors import InputError, NcpError, Refusal, brief
+from ncp_ryu.northbound.client import Json
 
 log = logging.getLogger(__name__)
 
-Json = dict[str, Any]
 _UNKNOWN_METHOD, _BAD_PARAMS, _FAILED = -32601, -32602, -32000
 
 
