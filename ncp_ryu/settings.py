@@ -20,7 +20,9 @@ class Address(NamedTuple):
     def __str__(self) -> str:
         if self.port is None:
             return f"unix:{self.host}"
-        return f"tcp:[{self.host}]:{self.port}" if ":" in self.host else f"tcp:{self.host}:{self.port}"
+        return (
+            f"tcp:[{self.host}]:{self.port}" if ":" in self.host else f"tcp:{self.host}:{self.port}"
+        )
 
 
 def state_dir() -> str:

@@ -1,8 +1,8 @@
 """The LLDP frames of discovery.
 
 The controller sends a *probe* out of each switch port. Its chassis and port name where it left, and
-its `proof` is a value that only the controller can make. An agent answers each probe with an *echo*:
-its own name, and as proof a signature over the probe's proof, followed by that proof.
+its `proof` is a random number. An agent answers each probe with an *echo*, which carries its own
+name and, as proof, a signature over the probe's proof, followed by that proof.
 """
 
 from __future__ import annotations

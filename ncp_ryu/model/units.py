@@ -15,7 +15,13 @@ ONE = 1_000_000
 LARGEST = 10**12
 
 _RATE = re.compile(r"\s*(.*?)\s*([kmgt]?)(bps|b/s|bits?/s|bit)\s*", re.IGNORECASE)
-_MEGA = {"": Decimal("1e-6"), "k": Decimal("1e-3"), "m": 1, "g": 10**3, "t": 10**6}
+_MEGA: dict[str, Decimal | int] = {
+    "": Decimal("1e-6"),
+    "k": Decimal("1e-3"),
+    "m": 1,
+    "g": 10**3,
+    "t": 10**6,
+}
 
 
 def amount(value: object, scale: Decimal | int = 1) -> int:

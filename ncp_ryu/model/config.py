@@ -1,0 +1,70 @@
+"""The controller's config file: what LLDP cannot tell."""
+
+from __future__ import annotations
+
+import re
+from functools import cached_property
+from typing import Annotated, Optional
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ncp_ryu.errors import brief
+from ncp_ryu.model.schema import AmountOrZero, Bandwidth, Schema, Word
+
+
+def _switch(value: object) -> str:
+    found = re.fullmatch(r"[sS]([0-9]{1,20})", str(value).strip())
+    if not found:
+        raise ValueError(
+            f"must be 's' and a datapath id in decimal, such as s1, not {brief(value)}"
+        )
+    return f"s{int(found[1])}"
+
+
+Switch = Annotated[str, BeforeValidator(_switch)]
+
+
+class Edge(Schema):
+    """Both directions of the links between two switches. A port picks one of parallel links."""
+
+    source: Switch
+    target: Switch
+    source_port: Optional[int] = None
+    target_port: Optional[int] = None
+    bandwidth: Optional[Bandwidth] = None
+    delay: AmountOrZero = 0
+
+    @property
+    def ends(self) -> frozenset[tuple[str, int | None]]:
+        return frozenset([(self.source, self.source_port), (self.target, self.target_port)])
+
+
+class Config(Schema):
+    algorithm: Word = "mini"
+    default_bandwidth: Optional[Bandwidth] = None
+    default_forwarding: bool = True
+    endpoints_per_port: Annotated[int, Field(ge=1)] = 64
+    edges: list[Edge] = []
+
+    @model_validator(mode="after")
+    def _no_contradiction(self) -> Config:
+        for number, edge in enumerate(self.edges):
+            last = self._by_ends[edge.ends]
+            if (last.bandwidth, last.delay) != (edge.bandwidth, edge.delay):
+                raise ValueError(
+                    f"edges[{number}]: {edge.source} to {edge.target} is given again with other "
+                    "values; tell parallel links apart with source_port"
+                )
+        return self
+
+    @cached_property
+    def _by_ends(self) -> dict[frozenset[tuple[str, int | None]], Edge]:
+        return {edge.ends: edge for edge in self.edges}
+
+    def edge(self, a: tuple[str, int], b: tuple[str, int]) -> Edge | None:
+        """The most exact entry for the link between two (switch, port) pairs."""
+        any_a, any_b = (a[0], None), (b[0], None)
+        for ends in ((a, b), (a, any_b), (any_a, b), (any_a, any_b)):
+            if edge := self._by_ends.get(frozenset(ends)):
+                return edge
+        return None

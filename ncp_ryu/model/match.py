@@ -1,0 +1,72 @@
+"""A set of IP packets, and the arithmetic on such sets that classifying needs."""
+
+from __future__ import annotations
+
+from ipaddress import IPv4Network, IPv6Network
+from typing import NamedTuple, Union
+
+Prefix = Union[IPv4Network, IPv6Network]
+Ports = tuple[int, int]
+
+ALL_PORTS: Ports = (0, 65535)
+PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "icmpv6": 58, "sctp": 132}
+WITH_PORTS = {6: "tcp", 17: "udp", 132: "sctp"}
+
+
+class Match(NamedTuple):
+    source: Prefix
+    destination: Prefix
+    protocol: int | None = None
+    source_ports: Ports = ALL_PORTS
+    destination_ports: Ports = ALL_PORTS
+    dscp: int | None = None
+
+    def overlaps(self, other: Match) -> bool:
+        """Whether some packet is in both sets."""
+        return (
+            _agree(self.protocol, other.protocol)
+            and _meet(self.destination_ports, other.destination_ports)
+            and _meet(self.source_ports, other.source_ports)
+            and _agree(self.dscp, other.dscp)
+            and self.source.version == other.source.version
+            and self.source.overlaps(other.source)
+            and self.destination.overlaps(other.destination)
+        )
+
+    def replies(self, nat: Prefix | None = None) -> Match:
+        """The replies to these packets. They may carry any DSCP, and a NAT may pick any port."""
+        return Match(
+            self.destination,
+            nat or self.source,
+            self.protocol,
+            self.destination_ports,
+            ALL_PORTS if nat else self.source_ports,
+        )
+
+
+def port_range(value: int | str | None) -> Ports:
+    if value is None:
+        return ALL_PORTS
+    low, _, high = str(value).partition("-")
+    return int(low), int(high or low)
+
+
+def port_masks(ports: Ports) -> list[tuple[int, int]]:
+    """The fewest (value, prefix mask) pairs that cover exactly a range."""
+    low, high = ports
+    pairs = []
+    while low <= high:
+        size = low & -low or 0x10000
+        while low + size - 1 > high:
+            size //= 2
+        pairs.append((low, -size & 0xFFFF))
+        low += size
+    return pairs
+
+
+def _agree(a: int | None, b: int | None) -> bool:
+    return a is None or b is None or a == b
+
+
+def _meet(a: Ports, b: Ports) -> bool:
+    return a[0] <= b[1] and b[0] <= a[1]

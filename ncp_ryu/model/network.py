@@ -1,0 +1,63 @@
+"""The network as placement sees it: switches, one-way links and compute hosts.
+
+Algorithms only read these objects. `Ledger` alone changes them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+@dataclass(eq=False)
+class Link:
+    """One direction of a link. Each direction has the whole bandwidth."""
+
+    id: str
+    source: str
+    target: str
+    bandwidth: int
+    delay: int = 0
+    free: int = 0
+    reverse: Link = field(init=False, repr=False)
+
+
+class Site(NamedTuple):
+    """Where a host or an endpoint hangs off the network.
+
+    `uplink` is the id of its link to the switch. Without one, as in the paper, it has no limit.
+    """
+
+    switch: str
+    uplink: str | None = None
+
+
+@dataclass(eq=False)
+class Host:
+    """A compute host. `types` are the functions that it can run; None stands for all."""
+
+    name: str
+    site: Site
+    capacity: int
+    types: frozenset[str] | None = None
+    free: int = 0
+
+    def runs(self, function_type: str) -> bool:
+        return self.types is None or function_type in self.types
+
+
+class Network:
+    def __init__(self) -> None:
+        self.links: dict[str, Link] = {}
+        """Every link by id, those of hosts and endpoints included."""
+        self.outgoing: dict[str, list[Link]] = {}
+        """For each switch, its links to other switches, by target name and then by delay."""
+        self.hosts: dict[str, Host] = {}
+        self.hosts_at: dict[str, list[Host]] = {}
+        self.hosts_by_free: list[tuple[int, str]] = []
+        """(capacity left, name) of every host, in rising order."""
+
+    @property
+    def objective(self) -> int:
+        """The paper's objective: the sum over hosts of the squared capacity left."""
+        return sum(host.free**2 for host in self.hosts.values())

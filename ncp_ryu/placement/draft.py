@@ -1,0 +1,205 @@
+"""A placement in the making: functions are put on hosts in order, and legs follow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from ncp_ryu.errors import Refusal
+from ncp_ryu.model.ledger import too_slow
+from ncp_ryu.model.network import Host, Link, Network, Site
+from ncp_ryu.model.placement import Demand, Placement
+from ncp_ryu.model.units import plain
+
+
+class Draft:
+    """Keeps count of what the chain itself has taken so far. It never changes the network.
+
+    A link is *usable* if it has the next leg's bandwidth left after the chain's earlier legs. Each
+    leg takes the fewest usable links, and of equal paths the first by the names of its switches.
+    """
+
+    def __init__(self, network: Network, demand: Demand) -> None:
+        self.network = network
+        self.demand = demand
+        self.hosts: list[Host] = []
+        self._legs: list[tuple[str, ...]] = []
+        self._cpu: dict[Host, int] = {}
+        self._bandwidth: dict[Link, int] = {}
+        self._start_leg(demand.source)
+
+    def free(self, host: Host) -> int:
+        """A host's capacity left, after this chain's functions."""
+        return host.free - self._cpu.get(host, 0)
+
+    def set_aside(self, host: Host, cpu: int) -> None:
+        """Keep capacity for a later function. A negative amount gives it back."""
+        self._cpu[host] = self._cpu.get(host, 0) + cpu
+
+    def has_room(self, host: Host) -> bool:
+        """Whether a host has the next function's type and cpu."""
+        function = self.demand.functions[len(self.hosts)]
+        return self.free(host) >= function.cpu and host.runs(function.type)
+
+    def fits(self, host: Host) -> bool:
+        """Whether a host has room for the next function, and its own link for the next leg."""
+        return self.has_room(host) and (
+            self._here is None or host in self.hosts[-1:] or self._can_enter(host.site)
+        )
+
+    def rings(self) -> Iterator[list[str]]:
+        """The switches that the next leg reaches over no, one, two... usable links."""
+        depth = 0
+        while depth < len(self._rings) or self._grow():
+            yield self._rings[depth]
+            depth += 1
+
+    def candidates(self) -> Iterator[list[Host]]:
+        """Ring by ring, the hosts that the next function can go to. Empty rings are left out."""
+        hosts_at = self.network.hosts_at
+        for ring in self.rings() if self._here else [list(hosts_at)]:
+            hosts = [
+                host for switch in ring for host in hosts_at.get(switch, ()) if self.fits(host)
+            ]
+            if hosts:
+                yield hosts
+
+    def distance(self, switch: str) -> int | None:
+        """The number of links in the next leg if it ended at `switch`; None if it cannot."""
+        if self._here is None:
+            return 0
+        while switch not in self._came_by:
+            if not self._grow():
+                return None
+        return len(self._path(switch))
+
+    def put(self, host: Host) -> None:
+        """Place the next function, and route the leg to it."""
+        if not self.has_room(host):
+            raise self.refusal([host])
+        if host in self.hosts[-1:]:
+            self._legs.append(())
+        elif not self._route(host.site):
+            raise self.refusal([host])
+        self.set_aside(host, self.demand.functions[len(self.hosts)].cpu)
+        self.hosts.append(host)
+        self._start_leg(host.site)
+
+    def finish(self) -> Placement:
+        """Route the last leg, and give the whole placement."""
+        end = self.demand.destination
+        if end is None:
+            self._legs.append(())
+        elif not self._route(end):
+            raise self._unreachable([end], f"the destination on {end.switch}")
+        placement = Placement(tuple(host.name for host in self.hosts), tuple(self._legs))
+        limit = self.demand.max_delay
+        if limit is not None and (delay := placement.delay(self.network)) > limit:
+            raise too_slow(delay, limit)
+        return placement
+
+    def refusal(self, hosts: Iterable[Host] | None = None) -> Refusal:
+        """Why the next function can go to none of `hosts` (by default, all)."""
+        function = self.demand.functions[len(self.hosts)]
+        which = f"function {len(self.hosts) + 1} ({function.type})"
+        hosts = list(self.network.hosts.values() if hosts is None else hosts)
+        able = [host for host in hosts if host.runs(function.type)]
+        if not able:
+            lack = "no compute host runs that type" if hosts else "no compute host is ready"
+            return Refusal("no_capacity", f"{which} has nowhere to go: {lack}")
+        roomy = [host.site for host in able if self.free(host) >= function.cpu]
+        if roomy:
+            return self._unreachable(roomy, f"a host with room for {which}")
+        best = min(able, key=lambda host: (-self.free(host), host.name))
+        return Refusal(
+            "no_capacity",
+            f"{which} needs {plain(function.cpu)} cpu; the most that any host has free is "
+            f"{plain(self.free(best))}, on {best.name}",
+        )
+
+    def _start_leg(self, site: Site | None) -> None:
+        self._here = site
+        self._need = self.demand.bandwidths[len(self.hosts)]
+        self._came_by: dict[str, Link | None] = {}
+        self._rings: list[list[str]] = []
+        if site and (site.uplink is None or self._usable(self.network.links[site.uplink])):
+            self._came_by[site.switch] = None
+            self._rings.append([site.switch])
+
+    def _left(self, link: Link) -> int:
+        left = link.free - self._bandwidth.get(link, 0)
+        if self.demand.symmetric:
+            return min(left, link.reverse.free - self._bandwidth.get(link.reverse, 0))
+        return left
+
+    def _usable(self, link: Link) -> bool:
+        return self._left(link) >= self._need
+
+    def _can_enter(self, site: Site) -> bool:
+        return site.uplink is None or self._usable(self.network.links[site.uplink].reverse)
+
+    def _grow(self) -> bool:
+        """Search one ring further. This loop is where placement spends its time."""
+        came_by, outgoing, need = self._came_by, self.network.outgoing, self._need
+        taken, symmetric = self._bandwidth, self.demand.symmetric
+        ring = []
+        for switch in self._rings[-1] if self._rings else ():
+            for link in outgoing[switch]:
+                if link.target in came_by or link.free < need:
+                    continue
+                if (symmetric or link in taken) and not self._usable(link):
+                    continue
+                came_by[link.target] = link
+                ring.append(link.target)
+        if ring:
+            self._rings.append(ring)
+        return bool(ring)
+
+    def _path(self, switch: str) -> list[Link]:
+        path = []
+        while link := self._came_by[switch]:
+            path.append(link)
+            switch = link.source
+        return path[::-1]
+
+    def _route(self, end: Site) -> bool:
+        if self._here is None:
+            self._legs.append(())
+            return True
+        if not self._can_enter(end) or self.distance(end.switch) is None:
+            return False
+        links = self._path(end.switch)
+        self._legs.append(tuple(link.id for link in links))
+        if self._here.uplink:
+            links.append(self.network.links[self._here.uplink])
+        if end.uplink:
+            links.append(self.network.links[end.uplink].reverse)
+        for link in links:
+            for used in (link, link.reverse) if self.demand.symmetric else (link,):
+                self._bandwidth[used] = self._bandwidth.get(used, 0) + self._need
+        return True
+
+    def _unreachable(self, ends: list[Site], goal: str) -> Refusal:
+        """Tell a network that is cut from one that is full, and name a link in the way."""
+        assert self._here is not None
+        leg = f"leg {len(self.hosts) + 1}"
+        links, outgoing = self.network.links, self.network.outgoing
+        ends_at = {end.switch: end for end in ends}
+        # Search on past the usable links, noting the first full link on the way to each switch.
+        blocked: dict[str, Link | None] = dict.fromkeys(self._came_by)
+        if not blocked and self._here.uplink:
+            blocked[self._here.switch] = links[self._here.uplink]
+        queue = list(blocked)
+        for switch in queue:
+            if end := ends_at.get(switch):
+                full = blocked[switch] or links[end.uplink or ""].reverse
+                return Refusal(
+                    "no_bandwidth",
+                    f"{leg} needs {plain(self._need)} Mb/s to reach {goal}; no path has that, and "
+                    f"the link from {full.source} to {full.target} has "
+                    f"{plain(max(0, self._left(full)))} Mb/s free",
+                )
+            for link in outgoing[switch]:
+                if link.target not in blocked:
+                    blocked[link.target] = blocked[switch] or (None if self._usable(link) else link)
+                    queue.append(link.target)
+        return Refusal("no_route", f"{leg} has no path from {self._here.switch} to {goal}")
