@@ -1,0 +1,104 @@
+"""Which chain has claimed which packets and NAT addresses. No two may claim the same."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+from ncp_ryu.control.endpoints import Endpoints
+from ncp_ryu.control.records import End, Version
+from ncp_ryu.errors import Refusal
+from ncp_ryu.model.match import Match
+from ncp_ryu.model.request import Request
+
+
+class _Claim(NamedTuple):
+    chain: str
+    entry: str
+    """The endpoint that the packets come in from."""
+    match: Match
+    backward: bool
+
+
+class Claims:
+    def __init__(self, endpoints: Endpoints) -> None:
+        self._endpoints = endpoints
+        self._held: dict[str, tuple[Version, ...]] = {}
+        self._nats: dict[str, Version] = {}
+        self._pinned: dict[str, set[str]] = {}
+        # By priority, then by pair of addresses. Matches with a prefix go under None.
+        self._matches: dict[int, dict[Hashable, list[_Claim]]] = {}
+
+    def nat_number(self, address: str) -> int | None:
+        """The number of the chain whose NAT has an address."""
+        return self._nats[address].number if address in self._nats else None
+
+    def check(self, request: Request) -> None:
+        """Refuse a request that claims what another chain, or an endpoint, has."""
+        for address in request.nat_addresses:
+            other = self._nats[address].request.name if address in self._nats else request.name
+            if other != request.name:
+                message = f"the NAT address {address} belongs to chain {other!r}; choose another"
+                raise Refusal("overlap", message, {"chain": other})
+            if address in self._endpoints.by_ip or self._endpoints.is_pinned(address):
+                message = f"the NAT address {address} belongs to an endpoint; choose an unused one"
+                raise Refusal("overlap", message)
+        by_pair = self._matches.get(request.priority, {})
+        for mine in _claims(request):
+            pair = _pair(mine.match)
+            groups = (by_pair.get(pair, ()), by_pair.get(None, ())) if pair else by_pair.values()
+            for theirs in (claim for group in groups for claim in group):
+                if (
+                    theirs.chain != mine.chain
+                    and theirs.match.overlaps(mine.match)
+                    and self._same_port(theirs.entry, mine.entry)
+                ):
+                    raise Refusal(
+                        "overlap",
+                        f"{'its replies overlap' if mine.backward else 'its match overlaps'} "
+                        f"{'the replies of ' if theirs.backward else ''}chain {theirs.chain!r} at "
+                        f"priority {request.priority}; narrow the match or use another priority",
+                        {"chain": theirs.chain},
+                    )
+
+    def hold(self, chain: str, *versions: Version) -> None:
+        """Replace what a chain claims. While it changes, it claims for two versions."""
+        for version in self._held.pop(chain, ()):
+            priority = version.request.priority
+            for address in version.request.nat_addresses:
+                self._nats.pop(address, None)
+            for claim in _claims(version.request):
+                by_pair, pair = self._matches[priority], _pair(claim.match)
+                by_pair[pair].remove(claim)
+                if not by_pair[pair]:
+                    del by_pair[pair]
+        pinned: dict[str, End] = {}
+        for version in versions:
+            request = version.request
+            self._held[chain] = versions
+            self._nats.update(dict.fromkeys(request.nat_addresses, version))
+            pinned.update(zip((request.source, request.destination), version.ends))
+            for claim in _claims(request):
+                by_pair = self._matches.setdefault(request.priority, {})
+                by_pair.setdefault(_pair(claim.match), []).append(claim)
+        for ip in self._pinned.pop(chain, set()) - pinned.keys():
+            self._endpoints.unpin(ip, chain)
+        for ip, end in pinned.items():
+            self._pinned.setdefault(chain, set()).add(ip)
+            self._endpoints.pin(ip, chain, end)
+
+    def _same_port(self, a: str, b: str) -> bool:
+        known = self._endpoints.by_ip
+        return a == b or (a in known and b in known and known[a].port is known[b].port)
+
+
+def _claims(request: Request) -> Iterator[_Claim]:
+    for entry, match, backward in zip(
+        (request.source, request.destination), request.matches, (False, True)
+    ):
+        yield _Claim(request.name, entry, match, backward)
+
+
+def _pair(match: Match) -> Hashable:
+    single = match.source.num_addresses == match.destination.num_addresses == 1
+    return (match.source, match.destination) if single else None

@@ -1,0 +1,32 @@
+"""How the parts of the controller tell each other, and the world, that something changed."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from typing import Any, Callable, Generic, TypeVar
+
+T = TypeVar("T")
+log = logging.getLogger("ncp")
+
+
+class Signal(Generic[T]):
+    def __init__(self) -> None:
+        self.listeners: list[Callable[[T], object]] = []
+
+    def __call__(self, subject: T) -> None:
+        for listener in tuple(self.listeners):
+            listener(subject)
+
+
+class Events(Signal[dict[str, Any]]):
+    """Changes of state. Each is one log line, and one notification for each subscriber."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts: Counter[str] = Counter()
+        """How often things happened that are too frequent for an event each."""
+
+    def emit(self, kind: str, **facts: object) -> None:
+        log.info("%s %s", kind, " ".join(f"{key}={value!r}" for key, value in facts.items()))
+        self({"type": kind, **facts})

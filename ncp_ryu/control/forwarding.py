@@ -1,0 +1,158 @@
+"""Ordinary traffic: shortest paths to each known MAC, metered to what chains leave of each link.
+
+The rules for one MAC follow one tree, so they cannot loop. In a small network every switch gets
+them as soon as the endpoint is known. In a large one they reach out only to the switches that have
+sent to it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from ipaddress import ip_address
+
+from ncp_ryu.control import pipeline
+from ncp_ryu.control.endpoints import Endpoint, Endpoints
+from ncp_ryu.control.loop import Loop
+from ncp_ryu.control.rules import Item, Meter, Rule, Table, fields, port_meter_ids
+from ncp_ryu.control.tables import Tables
+from ncp_ryu.control.topology import Port, Switch, Topology
+
+SMALL_NETWORK = 64
+
+
+class Forwarding:
+    def __init__(
+        self, loop: Loop, topology: Topology, endpoints: Endpoints, tables: Tables, default: bool
+    ) -> None:
+        self._loop = loop
+        self._topology = topology
+        self._endpoints = endpoints
+        self._tables = tables
+        self._default = default
+        self._trees: dict[Switch, dict[Switch, Port]] = {}
+        self._peers: dict[Port, Port] = {}
+        self._traits: dict[Switch, tuple[bool, int]] = {}
+        self._stale: dict[int, None] = {}
+        self._all_stale = False
+        topology.switch_changed.listeners.append(self._switch_changed)
+        topology.port_changed.listeners.append(self._port_changed)
+        endpoints.changed.listeners.append(self._endpoint_changed)
+
+    def reach(self, endpoint: Endpoint, sender: Switch) -> set[str] | None:
+        """See that a switch can forward to an endpoint. Gives the switches on the way, if any."""
+        if sender.name not in endpoint.senders and not self._is_small:
+            endpoint.senders.add(sender.name)
+            self._endpoints.save(endpoint)
+            self._stale[endpoint.mac] = None
+        if endpoint.mac in self._stale or self._all_stale:
+            self._route(endpoint.mac)
+        way = self._ways(endpoint.port, [sender])
+        return {switch.name for switch in way} if sender in way else None
+
+    def share(self, link_ids: Iterable[str]) -> None:
+        """Reservations changed on these links."""
+        for link_id in link_ids:
+            if port := self._topology.port_of(link_id):
+                self._furnish(port)
+
+    @property
+    def _is_small(self) -> bool:
+        return len(self._topology.switches) <= SMALL_NETWORK
+
+    def _furnish(self, port: Port) -> None:
+        items: list[Item] = []
+        if port.up and port.trunk:
+            items += pipeline.trunk_rules(port.number, self._default)
+        if port.up and (meter := _meter_id(port)):
+            bandwidth = self._topology.bandwidth(port)
+            left = bandwidth
+            if reserved := self._topology.ledger.reserved(port.out):
+                # Leave a little for bursts and LLDP, and never starve ARP and ACKs altogether.
+                left = max(bandwidth - reserved - bandwidth // 50, bandwidth // 100)
+            items.append(Meter.limiting(meter, left))
+        self._tables.want(("port", str(port)), [(port.switch.name, item) for item in items])
+
+    def _port_changed(self, port: Port) -> None:
+        self._furnish(port)
+        if self._peers.get(port) is not port.peer:
+            if port.peer:
+                self._peers[port] = port.peer
+            else:
+                del self._peers[port]
+            self._reroute_all()
+
+    def _switch_changed(self, switch: Switch) -> None:
+        traits = (switch.avoided, switch.max_meters)
+        if self._topology.switches.get(switch.name) is not switch:
+            self._traits.pop(switch, None)
+            self._reroute_all()
+        elif self._traits.get(switch) != traits:
+            self._traits[switch] = traits
+            self._reroute_all()
+
+    def _endpoint_changed(self, endpoint: Endpoint) -> None:
+        rules: Iterable[Rule] = ()
+        if known := self._endpoints.by_ip.get(endpoint.ip):
+            ip = ip_address(known.ip)
+            rules = pipeline.sender_rules(known.port.number, known.mac, int(ip), ip.version)
+        switch = (known or endpoint).port.switch.name
+        self._tables.want(("sender", endpoint.ip), [(switch, rule) for rule in rules])
+        self._route(endpoint.mac)
+
+    def _reroute_all(self) -> None:
+        self._trees.clear()
+        if not self._all_stale:
+            self._all_stale = True
+            self._loop.spawn(self._catch_up())
+
+    async def _catch_up(self) -> None:
+        await self._loop.sleep(0.01)  # let chains be repaired first
+        self._all_stale = False
+        self._stale.update(dict.fromkeys(self._endpoints.by_mac))
+        while self._stale and not self._all_stale:
+            self._route(next(iter(self._stale)))
+            await self._loop.sleep(0)
+
+    def _route(self, mac: int) -> None:
+        self._stale.pop(mac, None)
+        way: dict[Switch, Port] = {}
+        if endpoints := self._endpoints.by_mac.get(mac):
+            switches = self._topology.switches
+            names = switches if self._is_small else {s for e in endpoints for s in e.senders}
+            way = self._ways(endpoints[0].port, [switches[n] for n in names if n in switches])
+        match = fields(eth_dst=mac)
+        rules = [
+            (s.name, Rule(Table.FORWARD, pipeline.ROUTE, match, p.number, meter=_meter_id(p)))
+            for s, p in way.items()
+        ]
+        self._tables.want(("route", mac), rules)
+
+    def _ways(self, goal: Port, senders: Iterable[Switch]) -> dict[Switch, Port]:
+        """For each switch between the senders and a port, the port to send by."""
+        way = {goal.switch: goal}
+        for sender in senders:
+            switch = sender
+            while switch not in way and (port := self._tree(goal.switch).get(switch)) and port.peer:
+                way[switch] = port
+                switch = port.peer.switch
+        return way
+
+    def _tree(self, root: Switch) -> dict[Switch, Port]:
+        """For each switch, its port towards `root`. Avoided switches are a last resort."""
+        if root not in self._trees:
+            tree = self._trees[root] = {}
+            queue, detours = [root], list[Switch]()
+            while queue:
+                for switch in queue:
+                    for _, port in sorted(switch.ports.items()):
+                        peer = port.peer
+                        if peer and peer.switch is not root and peer.switch not in tree:
+                            tree[peer.switch] = peer
+                            (detours if peer.switch.avoided else queue).append(peer.switch)
+                queue, detours = detours, []
+        return self._trees[root]
+
+
+def _meter_id(port: Port) -> int | None:
+    ids = port_meter_ids(port.switch.max_meters)
+    return ids[port.number] if port.number < len(ids) else None

@@ -1,0 +1,124 @@
+"""ARP and IPv6 neighbour discovery. Parsers read fixed offsets only, so no frame can hang them."""
+
+from __future__ import annotations
+
+import struct
+from ipaddress import IPv4Address, IPv6Address, ip_address
+from typing import NamedTuple, Union
+
+IPV4, ARP, IPV6 = 0x0800, 0x0806, 0x86DD
+ICMPV6, SOLICITATION, ADVERTISEMENT = 58, 135, 136
+BROADCAST = (1 << 48) - 1
+
+Ip = Union[IPv4Address, IPv6Address]
+
+_ARP = struct.Struct("!6sH6s4s6s4s")
+_ETHERNET_IPV4 = bytes.fromhex("000108000604")
+_ASKER = IPv6Address("fe80::84e:44ff:fe00:0")
+_ALL_NODES = IPv6Address("ff02::1")
+
+
+class Ethernet(NamedTuple):
+    destination: int
+    source: int
+    type: int
+
+
+class Neighbour(NamedTuple):
+    """An ARP or neighbour discovery message.
+
+    `claimed` is the address that the sender says is its own; None while it tests for duplicates.
+    `wanted` is the address that it asks for; None in an answer.
+    """
+
+    claimed: Ip | None
+    wanted: Ip | None
+
+
+def is_group(mac: int) -> bool:
+    return bool(mac >> 40 & 1)
+
+
+def ethernet(frame: bytes) -> Ethernet:
+    if len(frame) < 14:
+        raise ValueError("the frame is shorter than an Ethernet header")
+    return Ethernet(_number(frame[:6]), _number(frame[6:12]), _number(frame[12:14]))
+
+
+def ip_destination(frame: bytes) -> Ip | None:
+    kind = _number(frame[12:14])
+    if kind == IPV4 and len(frame) >= 34:
+        return IPv4Address(frame[30:34])
+    if kind == IPV6 and len(frame) >= 54:
+        return IPv6Address(frame[38:54])
+    return None
+
+
+def neighbour(frame: bytes) -> Neighbour | None:
+    """None for other kinds of frame. ValueError for one that is malformed or names two senders."""
+    kind = _number(frame[12:14])
+    if kind == ARP:
+        if len(frame) < 14 + _ARP.size:
+            raise ValueError("the ARP message is cut short")
+        types, operation, mac, sender, _, target = _ARP.unpack_from(frame, 14)
+        if types != _ETHERNET_IPV4 or operation not in (1, 2) or mac != frame[6:12]:
+            raise ValueError("not an ARP request or reply from the sender of the frame")
+        return Neighbour(_claim(sender), IPv4Address(target) if operation == 1 else None)
+    if kind != IPV6 or len(frame) < 55 or frame[20] != ICMPV6:
+        return None
+    if frame[54] not in (SOLICITATION, ADVERTISEMENT):
+        return None
+    if len(frame) < 78 or frame[21] != 255 or frame[55] != 0:
+        raise ValueError("the neighbour discovery message is cut short or has been routed")
+    if frame[54] == SOLICITATION:
+        return Neighbour(_claim(frame[22:38]), IPv6Address(frame[62:78]))
+    return Neighbour(_claim(frame[62:78]), None)
+
+
+def question(mac: int, wanted: Ip) -> bytes:
+    """Ask who has an address, without claiming one that an endpoint could use."""
+    if wanted.version == 4:
+        body = _ARP.pack(_ETHERNET_IPV4, 1, _mac(mac), bytes(4), bytes(6), wanted.packed)
+        return _frame(BROADCAST, mac, ARP, body)
+    low = int(wanted) & 0xFFFFFF
+    group = IPv6Address(int(IPv6Address("ff02::1:ff00:0")) | low)
+    body = bytes(4) + wanted.packed + b"\x01\x01" + _mac(mac)
+    return _frame(0x3333FF000000 | low, mac, IPV6, _icmpv6(_ASKER, group, SOLICITATION, body))
+
+
+def answer(mac: int, address: Ip, asker_mac: int, asker: Ip | None) -> bytes:
+    """Say that `address` is at `mac`."""
+    if address.version == 4:
+        to = asker.packed if asker else bytes(4)
+        body = _ARP.pack(_ETHERNET_IPV4, 2, _mac(mac), address.packed, _mac(asker_mac), to)
+        return _frame(asker_mac, mac, ARP, body)
+    flags = 0x60 if asker else 0x20  # solicited and override, or override alone
+    body = bytes([flags, 0, 0, 0]) + address.packed + b"\x02\x01" + _mac(mac)
+    return _frame(asker_mac, mac, IPV6, _icmpv6(address, asker or _ALL_NODES, ADVERTISEMENT, body))
+
+
+def _claim(packed: bytes) -> Ip | None:
+    address = ip_address(packed)
+    if address.is_multicast or address.is_loopback or packed == b"\xff" * 4:
+        raise ValueError(f"no machine can have the address {address}")
+    return None if address.is_unspecified else address
+
+
+def _icmpv6(source: Ip, destination: Ip, kind: int, body: bytes) -> bytes:
+    addresses = source.packed + destination.packed
+    size = 4 + len(body)
+    checksum = -(_number(addresses + body) + size + ICMPV6 + (kind << 8)) % 0xFFFF
+    header = struct.pack("!IHBB", 6 << 28, size, ICMPV6, 255) + addresses
+    return header + struct.pack("!BBH", kind, 0, checksum) + body
+
+
+def _frame(destination: int, source: int, kind: int, body: bytes) -> bytes:
+    return (_mac(destination) + _mac(source) + struct.pack("!H", kind) + body).ljust(60, b"\0")
+
+
+def _mac(mac: int) -> bytes:
+    return mac.to_bytes(6, "big")
+
+
+def _number(data: bytes) -> int:
+    return int.from_bytes(data, "big")

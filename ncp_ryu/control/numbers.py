@@ -1,0 +1,28 @@
+"""The numbers of chains and instances, from which their labels are made."""
+
+from __future__ import annotations
+
+from ncp_ryu.control.records import Version
+from ncp_ryu.model.labels import MAX_STOP
+
+
+class Numbers:
+    """Hands numbers out in a circle, so that a freed label rests for millions of turns."""
+
+    def __init__(self) -> None:
+        self._last = 0
+        self._held: dict[str, set[int]] = {}
+        self._taken: set[int] = set()
+
+    def next(self) -> int:
+        while True:
+            self._last = self._last % MAX_STOP + 1
+            if self._last not in self._taken:
+                return self._last
+
+    def hold(self, chain: str, *versions: Version) -> None:
+        self._taken -= self._held.pop(chain, set())
+        for version in versions:
+            numbers = {version.number, *(version.route.instances if version.route else ())}
+            self._held.setdefault(chain, set()).update(numbers)
+            self._taken |= numbers

@@ -1,0 +1,214 @@
+"""What the controller does with the frames that switches send it.
+
+Each port has an allowance. An endpoint that spends it is muted for a while by a rule in its switch,
+so it costs nobody else anything. Its traffic that rules already forward is not affected.
+"""
+
+from __future__ import annotations
+
+import logging
+from functools import partial
+
+from ncp_ryu.control import frames, pipeline
+from ncp_ryu.control.claims import Claims
+from ncp_ryu.control.discovery import Discovery
+from ncp_ryu.control.endpoints import Endpoints
+from ncp_ryu.control.events import Events
+from ncp_ryu.control.forwarding import Forwarding
+from ncp_ryu.control.frames import Ethernet, Neighbour
+from ncp_ryu.control.loop import Loop
+from ncp_ryu.control.rules import TABLE, Rule, Table, fields
+from ncp_ryu.control.tables import Tables
+from ncp_ryu.control.topology import Port, Topology
+from ncp_ryu.model import labels, lldp
+
+log = logging.getLogger("ncp")
+
+PORT_RATE, PORT_BURST = 100, 400
+"""Frames a second from one port, and at once."""
+BROADCAST_RATE, BROADCAST_BURST = 2000, 10_000
+"""Packet-outs a second, and at once, that one port's broadcasts may cause."""
+MUTE = 2.0
+UNREACHABLE = 1.0
+"""Seconds that a switch drops frames for a MAC that we know no way to."""
+
+
+class _Allowance:
+    """A token bucket."""
+
+    def __init__(self, rate: float, burst: float) -> None:
+        self._rate, self._burst = rate, burst
+        self._left, self._at = burst, 0.0
+
+    def spend(self, now: float, cost: float = 1) -> bool:
+        self._left, self._at = min(self._burst, self._left + (now - self._at) * self._rate), now
+        if self._left < cost:
+            return False
+        self._left -= cost
+        return True
+
+
+class Punts:
+    def __init__(
+        self,
+        loop: Loop,
+        events: Events,
+        topology: Topology,
+        tables: Tables,
+        discovery: Discovery,
+        endpoints: Endpoints,
+        forwarding: Forwarding,
+        claims: Claims,
+        default_forwarding: bool,
+    ) -> None:
+        self._loop = loop
+        self._counts = events.counts
+        self._topology = topology
+        self._tables = tables
+        self._discovery = discovery
+        self._endpoints = endpoints
+        self._forwarding = forwarding
+        self._claims = claims
+        self._default_forwarding = default_forwarding
+        self._allowances: dict[Port, tuple[_Allowance, _Allowance]] = {}
+        self._unreachable: set[tuple[str, int]] = set()
+        topology.port_changed.listeners.append(self._port_changed)
+
+    def receive(self, port: Port, frame: bytes) -> None:
+        try:
+            header = frames.ethernet(frame)
+            if header.type == lldp.ETHERTYPE:
+                if port.peer or self._afford(port):
+                    self._discovery.receive(port, frame)
+            elif header.source != labels.CONTROLLER and self._afford(port):
+                self._when_settled(port, frame, header, frames.neighbour(frame))
+        except ValueError:
+            self._counts["malformed_frames"] += 1
+
+    def _when_settled(
+        self, port: Port, frame: bytes, header: Ethernet, neighbour: Neighbour | None
+    ) -> None:
+        if not port.up or not port.switch.channel:
+            return
+        if port.trunk:
+            if not frames.is_group(header.destination):
+                self._loop.spawn(self._forward(port, frame, header))
+        elif wait := self._discovery.unsettled_for(port):
+            self._loop.later(wait, partial(self._when_settled, port, frame, header, neighbour))
+        elif neighbour:
+            self._learn(port, frame, header, neighbour)
+        elif not frames.is_group(header.destination):
+            self._loop.spawn(self._forward(port, frame, header))
+        elif str(frames.ip_destination(frame)) in self._endpoints.by_ip:
+            pass  # as a broadcast, it would pass around that endpoint's chains
+        elif self._default_forwarding:
+            self._broadcast(port, frame)
+
+    def _learn(self, port: Port, frame: bytes, header: Ethernet, neighbour: Neighbour) -> None:
+        ip, mac = str(neighbour.claimed), header.source
+        ours = mac & labels.PREFIX_MASK in (labels.LABELS, labels.OURS)
+        if ours or not mac or frames.is_group(mac) or self._claims.nat_number(ip):
+            self._counts["refused_claims"] += 1
+        elif neighbour.claimed is None or self._endpoints.claim(ip, mac, port):
+            self._relay(port, frame, header, neighbour)
+        else:
+            self._loop.spawn(self._contest(port, frame, header, neighbour))
+
+    async def _contest(self, port: Port, frame: bytes, header: Ethernet, said: Neighbour) -> None:
+        if await self._endpoints.contest(str(said.claimed), header.source, port):
+            self._relay(port, frame, header, said)
+
+    def _relay(self, port: Port, frame: bytes, header: Ethernet, said: Neighbour) -> None:
+        """Pass on an ARP or neighbour discovery message whose sender is who it says."""
+        if said.wanted and (number := self._claims.nat_number(str(said.wanted))):
+            _send(
+                port,
+                frames.answer(labels.nat_mac(number), said.wanted, header.source, said.claimed),
+            )
+        elif not frames.is_group(header.destination):
+            if known := self._endpoints.by_mac.get(header.destination):
+                self._forwarding.reach(known[0], port.switch)
+                if known[0].port is not port:
+                    _send(known[0].port, frame)
+        elif said.wanted != said.claimed and (
+            target := self._endpoints.by_ip.get(str(said.wanted))
+        ):
+            # Ask just the known holder. If the question comes again, the holder may have moved.
+            asker, when = target.last_asked
+            target.last_asked = (header.source, self._loop.now)
+            if asker == header.source and self._loop.now - when < 1.5:
+                self._broadcast(port, frame)
+            elif target.port is not port:
+                _send(target.port, frame)
+        else:
+            self._broadcast(port, frame)
+
+    async def _forward(self, port: Port, frame: bytes, header: Ethernet) -> None:
+        """A frame for which its switch had no rule. Make the rules, then give it back."""
+        mac, switch = header.destination, port.switch
+        if mac & labels.PREFIX_MASK == labels.OURS:
+            return
+        if mac not in self._endpoints.by_mac:
+            self._drop_for_a_while(switch.name, mac)
+            wanted = frames.ip_destination(frame)
+            if wanted and not port.trunk and self._afford_broadcast(port):
+                await self._endpoints.find(str(wanted), (UNREACHABLE,))
+        known = self._endpoints.by_mac.get(mac)
+        way = self._forwarding.reach(known[0], switch) if known else None
+        if way:
+            await self._tables.drain(way)
+        if not way or self._tables.complaint(("route", mac), way):
+            self._drop_for_a_while(switch.name, mac)
+        elif switch.channel:
+            switch.channel.send_frame(frame, [TABLE], in_port=port.number)
+
+    def _drop_for_a_while(self, switch: str, mac: int) -> None:
+        def lift() -> None:
+            self._unreachable.remove((switch, mac))
+            self._tables.want(("unreachable", switch, mac), [])
+
+        if (switch, mac) not in self._unreachable:
+            self._unreachable.add((switch, mac))
+            rule = Rule(Table.FORWARD, pipeline.UNREACHABLE, fields(eth_dst=mac))
+            self._tables.want(("unreachable", switch, mac), [(switch, rule)])
+            self._loop.later(UNREACHABLE, lift)
+
+    def _broadcast(self, port: Port, frame: bytes) -> None:
+        if self._afford_broadcast(port):
+            self._endpoints.broadcast(frame, skip=port)
+
+    def _afford_broadcast(self, port: Port) -> bool:
+        cost = len(self._topology.switches)
+        if port in self._allowances and self._allowances[port][1].spend(self._loop.now, cost):
+            return True
+        self._counts["dropped_packet_ins"] += 1
+        return False
+
+    def _afford(self, port: Port) -> bool:
+        if port not in self._allowances:
+            self._allowances[port] = (
+                _Allowance(PORT_RATE, PORT_BURST),
+                _Allowance(BROADCAST_RATE, BROADCAST_BURST),
+            )
+        if not port.muted and self._allowances[port][0].spend(self._loop.now):
+            return True
+        self._counts["dropped_packet_ins"] += 1
+        if not port.muted and not port.trunk:
+            log.warning("%s sends the controller too much; muted for %g s", port, MUTE)
+            self._mute(port, True)
+            self._loop.later(MUTE, partial(self._mute, port, False))
+        return False
+
+    def _mute(self, port: Port, muted: bool) -> None:
+        port.muted = muted
+        rule = Rule(Table.PUNT, pipeline.MUTED, fields(in_port=port.number))
+        self._tables.want(("muted", port), [(port.switch.name, rule)] if muted else [])
+
+    def _port_changed(self, port: Port) -> None:
+        if not port.up:
+            self._allowances.pop(port, None)
+
+
+def _send(port: Port, frame: bytes) -> None:
+    if port.switch.channel:
+        port.switch.channel.send_frame(frame, [port.number])

@@ -1,0 +1,209 @@
+"""Mends the chains that a change in the network touches, and only those.
+
+A broken chain keeps its instances if new paths will do. Otherwise the functions that lost their
+host are placed again, and failing that, all of them. If nothing works the chain goes down, and is
+tried again whenever the network gains something, and every few seconds besides.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+from ncp_ryu.control.endpoints import Endpoint, Endpoints
+from ncp_ryu.control.events import Events
+from ncp_ryu.control.health import Fault, Severity
+from ncp_ryu.control.instances import Instances
+from ncp_ryu.control.loop import Loop, Timer, Turns
+from ncp_ryu.control.planner import Planner
+from ncp_ryu.control.records import Version
+from ncp_ryu.control.registry import Chain, Registry
+from ncp_ryu.control.rollout import Rollout
+from ncp_ryu.control.store import Store
+from ncp_ryu.control.tables import Tables
+from ncp_ryu.control.topology import Topology
+from ncp_ryu.errors import Refusal
+
+DRAIN = 0.05
+ATTEMPTS = 3
+RETRY_INTERVAL = 5.0
+SHUN = 10.0
+"""Seconds that a chain keeps off a host where its function has failed twice or would not start."""
+
+
+class Repair:
+    def __init__(
+        self,
+        loop: Loop,
+        events: Events,
+        store: Store,
+        topology: Topology,
+        endpoints: Endpoints,
+        tables: Tables,
+        instances: Instances,
+        registry: Registry,
+        planner: Planner,
+        rollout: Rollout,
+        turns: Turns,
+    ) -> None:
+        self._loop = loop
+        self._events = events
+        self._store = store
+        self._endpoints = endpoints
+        self._registry = registry
+        self._planner = planner
+        self._rollout = rollout
+        self._turns = turns
+        self._touched: dict[Chain, None] = {}
+        self._queued: set[Chain] = set()
+        self._retry = Timer()
+        self._retry_at = float("inf")
+
+        topology.switch_changed.listeners.append(lambda s: self._changed(f"switch {s.name}"))
+        topology.port_changed.listeners.append(lambda port: self._changed(f"port {port}"))
+        topology.host_changed.listeners.append(lambda host: self._changed(f"host {host.name}"))
+        tables.changed.listeners.append(lambda name: self._changed(f"switch {name}", hope=False))
+        instances.changed.listeners.append(self._instance_changed)
+        endpoints.changed.listeners.append(self._endpoint_changed)
+
+    def look_at(self, chain: Chain) -> None:
+        """Update a chain's state now, and mend it if need be."""
+        if self._registry.holds(chain):
+            faults = self._registry.review(chain)
+            if faults and faults[0].severity > Severity.DOUBT:
+                self._queue(chain)
+            elif chain.state == "down":
+                self._retry_within(RETRY_INTERVAL)
+
+    def look_at_touched(self) -> None:
+        """Catch up with changes in the network, so that states can be shown."""
+        touched, self._touched = self._touched, {}
+        for chain in touched:
+            self.look_at(chain)
+
+    def hope(self) -> None:
+        """Something changed that may give a chain that is down a place."""
+        if self._registry.down:
+            self._retry_within(max(0.02, len(self._registry.down) / 2000))
+
+    def _changed(self, key: str, *, hope: bool = True) -> None:
+        for chain in self._registry.depending_on(key):
+            self._touch(chain)
+        if hope:
+            self.hope()
+
+    def _touch(self, chain: Chain) -> None:
+        if not self._touched:
+            self._loop.soon(self.look_at_touched)
+        self._touched[chain] = None
+
+    def _instance_changed(self, name: str) -> None:
+        if name in self._registry.chains:
+            self._touch(self._registry.chains[name])
+
+    def _endpoint_changed(self, endpoint: Endpoint) -> None:
+        self._changed(f"endpoint {endpoint.ip}")
+        for chain in self._registry.depending_on(f"endpoint {endpoint.ip}"):
+            if chain.state == "down":
+                self._queue(chain)  # its guards must follow at once
+
+    def _retry_within(self, delay: float) -> None:
+        if self._loop.now + delay < self._retry_at:
+            self._retry.cancel()
+            self._retry_at = self._loop.now + delay
+            self._retry = self._loop.later(delay, self._retry_all)
+
+    def _retry_all(self) -> None:
+        self._retry_at = float("inf")
+        for chain in self._registry.down:
+            self._queue(chain)
+
+    def _queue(self, chain: Chain) -> None:
+        if chain not in self._queued:
+            self._queued.add(chain)
+            self._loop.spawn(self._attend(chain))
+
+    async def _attend(self, chain: Chain) -> None:
+        async with self._turns.take(chain.name):
+            self._queued.discard(chain)
+            if not self._registry.holds(chain):
+                return
+            before = chain.version
+            try:
+                await self._mend(chain)
+            finally:
+                chain.busy = None
+            if chain.version.route is not before.route:
+                self.look_at(chain)
+                self.hope()
+            else:
+                self._registry.review(chain)
+                if chain.state == "down":
+                    self._retry_within(RETRY_INTERVAL)
+
+    async def _mend(self, chain: Chain) -> None:
+        old = chain.version
+        refusal, cause, blamed = None, None, None
+        for _ in range(ATTEMPTS):
+            faults = self._registry.review(chain)
+            if old.route and (not faults or faults[0].severity == Severity.DOUBT):
+                return
+            cause = faults[0].text if faults else None
+            # While anything is in doubt the chain may be working, so its instances must stay.
+            patient = any(fault.severity < Severity.BROKEN for fault in faults)
+            try:
+                new = self._plan(chain, faults, patient)
+            except Refusal as no_place:
+                if patient:
+                    return
+                refusal = blamed or no_place
+                break
+            try:
+                chain.busy = cause or "being placed again"
+                await self._change(chain, new)
+            except Refusal as failure:
+                refusal = blamed = failure
+                if "host" in failure.data:
+                    chain.trouble[failure.data["host"]] = self._loop.now + SHUN
+            else:
+                self._events.counts["repairs"] += 1
+                return
+            finally:
+                chain.busy = None
+        assert refusal
+        shunning = old.route is None and not blamed and self._shunned(chain)
+        reason = old.reason if shunning else f"{cause}; {refusal}" if cause else refusal.message
+        ends = [
+            known.end if (known := self._endpoints.by_ip.get(ip)) else end
+            for ip, end in zip((old.request.source, old.request.destination), old.ends)
+        ]
+        down = replace(old, ends=(ends[0], ends[1]), route=None, reason=reason)
+        if old.route or down.ends != old.ends:
+            chain.busy = reason if old.route else None
+            await self._change(chain, down)
+        elif reason != old.reason:
+            self._commit(chain, down)
+
+    def _plan(self, chain: Chain, faults: list[Fault], patient: bool) -> Version:
+        old = chain.version
+        failed = {fault.instance for fault in faults if fault.instance}
+        for host, number in zip(old.route.hosts, old.route.instances) if old.route else ():
+            if number in failed:
+                now = self._loop.now
+                again = chain.trouble.get(host, -SHUN) > now - SHUN
+                chain.trouble[host] = now + SHUN if again else now
+        shunned = self._shunned(chain)
+        return self._planner.plan(
+            old.request, old.algorithm, old, failed=failed, shunned=shunned, stay=patient
+        )
+
+    def _shunned(self, chain: Chain) -> list[str]:
+        return [host for host, until in chain.trouble.items() if until > self._loop.now]
+
+    async def _change(self, chain: Chain, new: Version) -> None:
+        commit = partial(self._commit, chain, new)
+        await self._rollout.change(chain.name, chain.version, new, commit, DRAIN)
+
+    def _commit(self, chain: Chain, new: Version) -> None:
+        self._registry.replace(chain, new)
+        self._store.note(Version, chain.name, new, delay=0)

@@ -1,0 +1,166 @@
+"""The one way in which a chain changes: create, update, repair, go down, come back, delete.
+
+1. Build the new version in the idle lane, and wait for its switches and functions.
+2. Switch the entry rules over, and wait.
+3. Commit. Up to here any failure returns to the old version, which is still whole.
+4. Let packets drain from the old lane, then remove it.
+
+The chain holds resources for both versions throughout, so there is always room to go back.
+"""
+
+from __future__ import annotations
+
+from typing import Callable
+
+from ncp_ryu.control.claims import Claims
+from ncp_ryu.control.counters import Counters
+from ncp_ryu.control.forwarding import Forwarding
+from ncp_ryu.control.instances import Instances
+from ncp_ryu.control.loop import Loop, settle
+from ncp_ryu.control.numbers import Numbers
+from ncp_ryu.control.records import Version
+from ncp_ryu.control.steering import Steering, compile_instances, compile_rules
+from ncp_ryu.control.tables import Placed, Tables
+from ncp_ryu.errors import Refusal
+from ncp_ryu.model.ledger import NOTHING, Ledger
+
+
+class Rollout:
+    def __init__(
+        self,
+        loop: Loop,
+        ledger: Ledger,
+        tables: Tables,
+        instances: Instances,
+        forwarding: Forwarding,
+        claims: Claims,
+        numbers: Numbers,
+        counters: Counters,
+    ) -> None:
+        self._loop = loop
+        self._ledger = ledger
+        self._tables = tables
+        self._instances = instances
+        self._forwarding = forwarding
+        self._claims = claims
+        self._numbers = numbers
+        self._counters = counters
+
+    def restore(self, version: Version) -> None:
+        """Want a stored chain again, exactly as it was."""
+        name = version.request.name
+        self._hold(name, version)
+        self._tables.want(("chain", name), compile_rules(version).all)
+        self._instances.want(name, compile_instances(version))
+
+    async def change(
+        self,
+        name: str,
+        old: Version | None,
+        new: Version | None,
+        commit: Callable[[], None],
+        drain: float = 0.0,
+    ) -> None:
+        """Go from `old` to `new`, or refuse and leave `old`. `new` is reserved at once."""
+        before, after = compile_rules(old), compile_rules(new)
+        if new and new.route:
+            self._ledger.check(name, new.route.usage)
+        self._hold(name, *filter(None, (old, new)))
+        switched = False
+        try:
+            if new and new.route:
+                starts = self._instances.want(name, compile_instances(old, new))
+                rules = self._loop.spawn(
+                    self._install(new, self._want(name, before.all + after.paths))
+                )
+                refusal = await settle([rules, *starts])
+                self._check_functions(new)
+                if refusal:
+                    raise refusal
+            switched = True
+            touched = self._want(name, _handover(before, after, keep_old_entries=True))
+            if new and new.route:
+                await self._install(new, touched)
+            else:
+                await self._tables.drain(touched)
+            commit()
+        except Exception:
+            if switched:
+                await self._tables.drain(self._want(name, _handover(after, before, True)))
+            await self._retire(name, new if switched else None, old, after, before, drain)
+            raise
+        await self._retire(name, old, new, before, after, drain)
+
+    async def _retire(
+        self,
+        name: str,
+        old: Version | None,
+        new: Version | None,
+        before: Steering,
+        after: Steering,
+        drain: float,
+    ) -> None:
+        if old and old.route and new:
+            await self._tables.drain(self._want(name, _handover(before, after, False)))
+            if new.route:
+                await self._loop.sleep(drain)
+            await self._counters.carry_over(old)
+        stops = self._instances.want(name, compile_instances(new))
+        await self._tables.drain(self._want(name, after.all))
+        await settle(stops)
+        self._hold(name, *filter(None, [new]))
+
+    def _want(self, name: str, items: list[Placed]) -> set[str]:
+        return self._tables.want(("chain", name), items)
+
+    async def _install(self, version: Version, touched: set[str]) -> None:
+        assert version.route
+        switches = version.route.switches
+        others = self._loop.spawn(self._tables.drain(touched.difference(switches)))
+        refusal = await settle([*(self._tables[switch].confirm() for switch in switches), others])
+        if refusal:
+            raise refusal
+        for owner in (("chain", version.request.name), *(("fixed", s) for s in switches)):
+            if complaint := self._tables.complaint(owner, switches):
+                raise Refusal("switch_error", complaint)
+
+    def _check_functions(self, version: Version) -> None:
+        assert version.route
+        for at, (host, number) in enumerate(zip(version.route.hosts, version.route.instances)):
+            instance = self._instances.get(host, number)
+            if instance is None or instance.state in ("starting", "failed"):
+                cause = instance.message if instance else "its agent disconnected"
+                raise Refusal(
+                    "function_error",
+                    f"function {at + 1} ({version.request.functions[at].type}) did not start on "
+                    f"{host}: {cause}",
+                    {"host": host},
+                )
+
+    def _hold(self, name: str, *versions: Version) -> None:
+        held, usage = self._ledger.held(name), NOTHING
+        for version in versions:
+            if version.route:
+                usage = (
+                    version.route.usage if usage is NOTHING else usage.widest(version.route.usage)
+                )
+        self._ledger.restore(name, usage)
+        self._forwarding.share(
+            link
+            for link in {**held.bandwidth, **usage.bandwidth}
+            if held.bandwidth.get(link) != usage.bandwidth.get(link)
+        )
+        self._claims.hold(name, *versions)
+        self._numbers.hold(name, *versions)
+
+
+def _handover(before: Steering, after: Steering, keep_old_entries: bool) -> list[Placed]:
+    """Both lanes, with packets entering the new one."""
+    entries, guards = after.entries, after.guards
+    if before.entries and after.entries:
+        # Old entries go only once the new ones are confirmed, so there is never a gap.
+        entries = before.entries + entries if keep_old_entries else entries
+        if {rule.key for _, rule in before.guards} != {rule.key for _, rule in guards}:
+            # A guard for packets that did not match before must not catch those still under way.
+            guards = list(filter(set(before.guards).__contains__, guards))
+    return [*before.paths, *after.paths, *entries, *guards]

@@ -1,0 +1,79 @@
+"""The life of a connection to a switch: learn what it can do, set it right, then trust it."""
+
+from __future__ import annotations
+
+import logging
+
+from ncp_ryu.control import pipeline
+from ncp_ryu.control.counters import Counters
+from ncp_ryu.control.punts import Punts
+from ncp_ryu.control.rules import Channel, Counted
+from ncp_ryu.control.tables import Tables
+from ncp_ryu.control.topology import Switch, Topology
+
+log = logging.getLogger("ncp")
+
+
+class Switches:
+    """The listener of every channel. A channel that was replaced is no longer heard."""
+
+    def __init__(
+        self,
+        topology: Topology,
+        tables: Tables,
+        punts: Punts,
+        counters: Counters,
+        default_forwarding: bool,
+    ) -> None:
+        self._topology = topology
+        self._tables = tables
+        self._punts = punts
+        self._counters = counters
+        self._fixed = list(pipeline.fixed_rules(default_forwarding))
+        self._connected: dict[Channel, Switch] = {}
+        self._channels: dict[int, Channel] = {}
+
+    async def opened(self, dpid: int, channel: Channel) -> None:
+        if dpid in self._channels:
+            self._channels[dpid].close("it connected again")
+        switch = self._topology.switch(dpid)
+        name = switch.name
+        self._connected[channel], self._channels[dpid] = switch, channel
+        self._topology.describe(switch, channel.max_meters, channel.ports)
+        self._tables.want(("fixed", name), [(name, rule) for rule in self._fixed])
+        self._tables.want(("mask test", name), [(name, pipeline.MASK_TEST)])
+        await self._tables[name].connect(channel)
+        if channel not in self._connected:
+            return
+
+        masks_ports = not self._tables.complaint(("mask test", name), [name])
+        if not masks_ports:
+            self._tables.want(("mask test", name), [])
+        if any(self._tables.complaint(("port", str(p)), [name]) for p in switch.ports.values()):
+            self._topology.describe(switch, 0, channel.ports)  # it offers meters, but takes none
+        if not switch.max_meters:
+            log.warning("%s has no meters: reservations through it are not enforced", name)
+        if complaint := self._tables.complaint(("fixed", name), [name]):
+            log.error("%s, so it cannot carry chains", complaint)
+        self._topology.switch_ready(switch, channel, masks_ports)
+
+    def closed(self, channel: Channel, why: str) -> None:
+        if switch := self._connected.pop(channel, None):
+            del self._channels[switch.dpid]
+            self._tables[switch.name].disconnect()
+            for owner in ("fixed", "mask test"):
+                self._tables.want((owner, switch.name), [])
+            self._topology.switch_lost(switch, why)
+
+    def port_changed(self, channel: Channel, number: int) -> None:
+        if switch := self._connected.get(channel):
+            self._topology.set_port(switch, number, channel.ports.get(number))
+
+    def packet_in(self, channel: Channel, number: int, frame: bytes) -> None:
+        if (switch := self._connected.get(channel)) and number in switch.ports:
+            self._punts.receive(switch.ports[number], frame)
+
+    def rule_removed(self, channel: Channel, counted: Counted) -> None:
+        if switch := self._connected.get(channel):
+            self._counters.rule_removed(counted)
+            self._tables[switch.name].rule_vanished(counted.rule.key)

@@ -1,0 +1,261 @@
+"""Keeps the switches' rules and meters equal to what is wanted, by sending only the difference.
+
+Each part of the controller states, under an *owner* key, everything that it wants. Create, update,
+repair, reconnect and restart all come down to that one call.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
+
+from ncp_ryu.control.events import Signal
+from ncp_ryu.control.loop import Future, Loop
+from ncp_ryu.control.rules import Change, Channel, Item, Meter, Rule, Table
+from ncp_ryu.errors import Refusal
+
+log = logging.getLogger("ncp")
+
+Placed = tuple[str, Item]
+"""A rule or meter, with the name of its switch."""
+
+AUDIT_INTERVAL = 5.0
+AUDIT_RULES_PER_SECOND = 250
+"""Audits of a large network are spaced out so that reading them back stays this light."""
+
+
+class SwitchTables:
+    """What one switch should hold, and what we believe that it does hold."""
+
+    def __init__(self, tables: Tables, name: str) -> None:
+        self.name = name
+        self.claims: dict[Hashable, dict[Hashable, Item]] = {}
+        """By key, then by owner. Two chains may need the very same rule."""
+        self.rejected: dict[Hashable, str] = {}
+        self.in_sync = False
+        self._tables = tables
+        self._loop = tables.loop
+        self._channel: Channel | None = None
+        self._present: dict[Hashable, Item] | None = None
+        self._dirty: dict[Hashable, None] = {}
+        self._sent_during_audit: set[Hashable] | None = None
+        self._audit_again = False
+        self._last_batch: Future[None] | None = None
+
+    @property
+    def idle(self) -> bool:
+        return not self.claims and not self._channel
+
+    def claim(self, owner: Hashable, key: Hashable, item: Item | None) -> None:
+        owners = self.claims.setdefault(key, {})
+        if item is None:
+            del owners[owner]
+            if not owners:
+                del self.claims[key]
+        else:
+            owners[owner] = item
+        self._mark(key)
+
+    async def connect(self, channel: Channel) -> None:
+        """Read the switch, and send what differs. Refused if it disconnects meanwhile."""
+        self._channel = channel
+        await self._audit(channel)
+        self._loop.spawn(self._keep_auditing(channel))
+
+    def disconnect(self) -> None:
+        self._channel = self._present = self._sent_during_audit = self._last_batch = None
+        self.in_sync = False
+        self.rejected.clear()
+        self._dirty.clear()
+
+    def rule_vanished(self, key: Hashable) -> None:
+        """A switch removed a rule. If that was not our doing, trust none of its rules."""
+        if self._channel and self._present and key in self._present and key in self.claims:
+            self._set_in_sync(False)
+            if self._sent_during_audit is None:
+                self._sent_during_audit = set()
+                self._loop.spawn(self._audit(self._channel))
+            else:
+                self._audit_again = True
+
+    def sweep(self) -> None:
+        for key in (self._present or {}).keys() - self.claims.keys():
+            self._mark(key)
+
+    def confirm(self) -> Future[None]:
+        """Done when the switch has answered for all that is wanted of it now."""
+        self._flush()
+        if self._present is None:
+            gone: Future[None] = Future(self._loop)
+            gone.fail(Refusal("switch_error", f"switch {self.name} is not connected"))
+            return gone
+        return self._last_batch or self._loop.sleep(0)
+
+    def _wanted(self, key: Hashable) -> Item | None:
+        owners = self.claims.get(key)
+        return next(reversed(owners.values())) if owners else None
+
+    def _mark(self, key: Hashable) -> None:
+        if self._present is not None:
+            if not self._dirty:
+                self._loop.soon(self._flush)
+            self._dirty[key] = None
+
+    def _flush(self) -> None:
+        if not self._dirty or not self._channel or self._present is None:
+            return
+        changes = {}
+        for key in self._dirty:
+            self.rejected.pop(key, None)
+            change = Change(self._present.get(key), self._wanted(key))
+            if change.old != change.new:
+                changes[key] = change
+                _put(self._present, key, change.new)
+        self._dirty.clear()
+        if self._sent_during_audit is not None:
+            self._sent_during_audit.update(changes)
+        if changes:
+            answer = self._channel.apply(sorted(changes.values(), key=_safe_order))
+            self._last_batch = self._loop.spawn(self._note(self._present, changes, answer))
+
+    async def _note(
+        self,
+        present: dict[Hashable, Item],
+        changes: dict[Hashable, Change],
+        answer: Future[dict[Hashable, str]],
+    ) -> None:
+        complaints = await answer
+        for key, complaint in complaints.items():
+            if present.get(key) == changes[key].new:
+                _put(present, key, changes[key].old)
+                if key in self.claims:
+                    self.rejected[key] = complaint
+        if complaints and present is self._present:
+            first = next(iter(complaints.values()))
+            log.warning("%s rejected %d rules or meters: %s", self.name, len(complaints), first)
+            self._tables.changed(self.name)
+
+    async def _keep_auditing(self, channel: Channel) -> None:
+        while True:
+            await self._loop.sleep(self._tables.audit_interval(self.name))
+            if self._channel is not channel:
+                return
+            if self._sent_during_audit is None:
+                await self._audit(channel)
+
+    async def _audit(self, channel: Channel) -> None:
+        while True:
+            if self._channel is not channel:
+                raise Refusal("switch_error", f"switch {self.name} disconnected")
+            self._audit_again = False
+            sent = self._sent_during_audit = set()
+            rules, meters = channel.read_rules(), channel.read_meters()
+            found: list[Item] = [*(counted.rule for counted in await rules), *await meters]
+            if self._channel is channel:
+                self._compare({item.key: item for item in found}, sent)
+                await self.confirm()
+            if self._channel is channel and not self._audit_again:
+                self._sent_during_audit = None
+                self._set_in_sync(True)
+                return
+
+    def _compare(self, found: dict[Hashable, Item], sent_since: set[Hashable]) -> None:
+        if self._present is None:
+            self._present = {}
+        for key in [*self.claims, *({**found, **self._present}.keys() - self.claims.keys())]:
+            if key in sent_since:
+                continue
+            item, wanted = found.get(key), self._wanted(key)
+            _put(self._present, key, wanted if item == wanted else item)
+            in_use = isinstance(item, Meter) or (item and item.table == Table.STEER)
+            if item != wanted and (wanted or not in_use or self._tables.sweeping):
+                self._mark(key)
+
+    def _set_in_sync(self, in_sync: bool) -> None:
+        if self.in_sync != in_sync:
+            self.in_sync = in_sync
+            self._tables.changed(self.name)
+
+
+class Tables:
+    """The tables of all switches, connected or not."""
+
+    def __init__(self, loop: Loop) -> None:
+        self.loop = loop
+        self.changed: Signal[str] = Signal()
+        """A switch fell out of step, came back in step, or rejected something."""
+        self.sweeping = False
+        """Until `sweep`, steering rules that nobody claims stay: they may still carry packets."""
+        self._switches: dict[str, SwitchTables] = {}
+        self._owned: dict[Hashable, dict[tuple[str, Hashable], Item]] = {}
+        self._size = 0
+
+    def __getitem__(self, switch: str) -> SwitchTables:
+        if switch not in self._switches:
+            self._switches[switch] = SwitchTables(self, switch)
+        return self._switches[switch]
+
+    def want(self, owner: Hashable, items: Iterable[Placed]) -> set[str]:
+        """Replace all that `owner` wants. Gives the switches touched.
+
+        Of items with the same switch and key, the last counts.
+        """
+        old = self._owned.pop(owner, {})
+        new = {(switch, item.key): item for switch, item in items}
+        if new:
+            self._owned[owner] = new
+        self._size += len(new) - len(old)
+        touched = set()
+        for place in (*new, *(old.keys() - new.keys())):
+            if old.get(place) != new.get(place):
+                self[place[0]].claim(owner, place[1], new.get(place))
+                touched.add(place[0])
+        for switch in touched:
+            if self._switches[switch].idle:
+                del self._switches[switch]
+        return touched
+
+    def complaint(self, owner: Hashable, switches: Iterable[str]) -> str | None:
+        """What one of `switches` said when it rejected something that `owner` wants."""
+        for name in switches:
+            tables = self._switches.get(name)
+            for key, complaint in tables.rejected.items() if tables else ():
+                if (name, key) in self._owned.get(owner, ()):
+                    return f"switch {name} rejected {complaint}"
+        return None
+
+    def in_sync(self, switch: str) -> bool:
+        return switch in self._switches and self._switches[switch].in_sync
+
+    async def drain(self, switches: Iterable[str]) -> None:
+        """Wait for those of `switches` that are connected. The others catch up when they return."""
+        for done in [self._switches[name].confirm() for name in switches if name in self._switches]:
+            with suppress(Refusal):
+                await done
+
+    def sweep(self) -> None:
+        self.sweeping = True
+        for tables in self._switches.values():
+            tables.sweep()
+
+    def audit_interval(self, switch: str) -> float:
+        spread = 1 + int(switch[1:]) * 0.618 % 1 / 2  # so that switches do not all answer at once
+        return max(AUDIT_INTERVAL, self._size / AUDIT_RULES_PER_SECOND) * spread
+
+
+def _put(items: dict[Hashable, Item], key: Hashable, item: Item | None) -> None:
+    if item is None:
+        items.pop(key, None)
+    else:
+        items[key] = item
+
+
+def _safe_order(change: Change) -> tuple[int, int]:
+    """Meters before the rules that use them; and on an empty switch, the way in opens last."""
+    item = change.new or change.old
+    if not isinstance(item, Rule):
+        return (0 if change.new else 4, 0)
+    if change.new is None:
+        return (3, 0)
+    return (2 if item.table == Table.ADMIT else 1, item.table)

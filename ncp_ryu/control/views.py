@@ -1,0 +1,83 @@
+"""Chains and the network as the northbound interface shows them."""
+
+from __future__ import annotations
+
+from ipaddress import ip_address
+from typing import Any
+
+from ncp_ryu.control.endpoints import Endpoints
+from ncp_ryu.control.health import Health
+from ncp_ryu.control.registry import Chain
+from ncp_ryu.control.topology import Topology
+from ncp_ryu.model.labels import mac_text
+from ncp_ryu.model.units import ONE, plain
+
+Json = dict[str, Any]
+
+
+def chain_view(chain: Chain, health: Health) -> Json:
+    request, route = chain.version.request, chain.version.route
+    hosts = route.hosts if route else [None] * len(request.functions)
+    legs: list[Json] = []
+    for hops, bandwidth in zip(route.legs if route else (), request.leg_bandwidths):
+        path = [hop.switch for hop in hops] or legs[-1]["path"][-1:]
+        legs.append({"path": path, "bandwidth": bandwidth})
+    return {
+        "name": chain.name,
+        "state": chain.state,
+        **({"reason": chain.reason} if chain.reason else {}),
+        "algorithm": chain.version.algorithm,
+        "request": request.as_json(),
+        "functions": [
+            {"type": function.type, "cpu": function.cpu, "host": host}
+            for function, host in zip(request.functions, hosts)
+        ],
+        "legs": legs,
+        "delay": plain(health.delay(route)) if route else None,
+        "enforced": bool(route and route.enforced),
+    }
+
+
+def network_view(topology: Topology, endpoints: Endpoints) -> Json:
+    ledger = topology.ledger
+    switches = sorted((s for s in topology.switches.values() if s.channel), key=lambda s: s.dpid)
+    ports = [port for switch in switches for _, port in sorted(switch.ports.items())]
+    return {
+        "switches": [
+            {"name": switch.name, "dpid": switch.dpid, "meters": bool(switch.max_meters)}
+            for switch in switches
+        ],
+        "links": [
+            {
+                "source": link.source,
+                "source_port": port.number,
+                "target": link.target,
+                "target_port": port.peer.number,
+                "bandwidth": plain(link.bandwidth),
+                "reserved": plain(link.bandwidth - link.free),
+                "delay": plain(link.delay),
+            }
+            for port in ports
+            if port.peer and (link := ledger.links.get(port.out))
+        ],
+        "hosts": [
+            {
+                "name": host.name,
+                "switch": host.site.switch,
+                "port": port.number,
+                "capacity": plain(host.capacity),
+                "used": plain(host.capacity - host.free),
+                "bandwidth": plain(topology.bandwidth(port)),
+                "types": sorted(host.types or ()),
+            }
+            for port in ports
+            if port.host and (host := ledger.hosts.get(port.host.name))
+        ],
+        "endpoints": [
+            {"ip": ip, "mac": mac_text(known.mac), "switch": port.switch.name, "port": port.number}
+            for port in ports
+            for ip in sorted(port.endpoints)
+            if (known := endpoints.by_ip[ip]).confirmed and not ip_address(ip).is_link_local
+        ],
+        "objective": plain(ledger.objective, ONE * ONE),
+    }
