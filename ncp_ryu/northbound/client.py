@@ -119,7 +119,9 @@ class Client:
     def events(self) -> Iterator[Json]:
         """Subscribe now, and yield each event. `timeout` bounds the wait for the next one."""
         self.call("events.subscribe")
-        return iter(lambda: self._events.popleft() if self._events else self._receive()["params"], None)
+        return iter(
+            lambda: self._events.popleft() if self._events else self._receive()["params"], None
+        )
 
     def close(self) -> None:
         self._lines.close()

@@ -1,0 +1,106 @@
+"""The Ryu app: `ryu-manager ncp_ryu.app`. It wires Ryu's events and sockets to the controller."""
+
+from __future__ import annotations
+
+import socket
+import sys
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import ncp_ryu.openflow  # noqa: F401  (makes Ryu importable)
+
+# isort: split
+from ryu.base.app_manager import RyuApp
+from ryu.controller import ofp_event
+from ryu.controller.handler import DEAD_DISPATCHER, MAIN_DISPATCHER, set_ev_cls
+from ryu.lib import hub
+from ryu.ofproto import ofproto_v1_3
+
+from ncp_ryu import settings, startup
+from ncp_ryu.control.controller import Controller
+from ncp_ryu.control.loop import Loop
+from ncp_ryu.errors import NcpError
+from ncp_ryu.northbound import sockets
+from ncp_ryu.northbound.methods import Methods
+from ncp_ryu.northbound.server import Server
+from ncp_ryu.openflow import green
+from ncp_ryu.openflow.channel import Channel
+from ncp_ryu.openflow.listening import claim_openflow_ports
+
+_MESSAGES = [
+    ofp_event.EventOFPBarrierReply,
+    ofp_event.EventOFPErrorMsg,
+    ofp_event.EventOFPFlowRemoved,
+    ofp_event.EventOFPFlowStatsReply,
+    ofp_event.EventOFPMeterConfigStatsReply,
+    ofp_event.EventOFPMeterFeaturesStatsReply,
+    ofp_event.EventOFPMeterStatsReply,
+    ofp_event.EventOFPPacketIn,
+    ofp_event.EventOFPPortDescStatsReply,
+    ofp_event.EventOFPPortStatus,
+]
+
+
+class ChainPlacement(RyuApp):  # type: ignore[misc]
+    OFP_VERSIONS = (ofproto_v1_3.OFP_VERSION,)
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._held = ExitStack()
+        self._channels: dict[Any, Channel] = {}
+        self._bell = green.Bell()
+        try:
+            config, address = startup.read_config(), settings.socket_address()
+            startup.allow_many_connections()
+            folder = startup.claim_state_folder(self._held)
+            claim_openflow_ports(self.CONF, self._held)
+            self._controller = Controller(Loop(self._bell.ring), config, folder / "ncp.db")
+            self._held.callback(self._controller.store.close)
+            self._server = Server(
+                Methods(self._controller), settings.token(), sockets.tls_context()
+            )
+            self._listener = sockets.listen(address, "NCP_SOCKET", self._held)
+        except NcpError as error:
+            self._held.close()
+            print(
+                f"ncp-ryu: {error}", file=sys.stderr
+            )  # a stock ryu-manager would show a traceback
+            sys.exit(error.status)
+        self.logger.info("ncp-ryu takes requests on %s", address)
+
+    def start(self) -> None:
+        super().start()
+        for job in (
+            hub.spawn(green.run, self._controller.loop, self._bell),
+            hub.spawn(self._server.serve, self._listener),
+        ):
+            self._held.callback(hub.kill, job)
+
+    def close(self) -> None:
+        """Rules and functions stay as they are, so traffic goes on until the next start."""
+        self._held.close()
+
+    @set_ev_cls(ofp_event.EventOFPStateChange, [MAIN_DISPATCHER, DEAD_DISPATCHER])  # type: ignore[untyped-decorator]
+    def _state_changed(self, event: Any) -> None:
+        datapath = event.datapath
+        if event.state == MAIN_DISPATCHER:
+            self._connect(datapath)
+        elif datapath in self._channels:
+            self._channels[datapath].close("it closed the connection")
+
+    @set_ev_cls(_MESSAGES, MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
+    def _message(self, event: Any) -> None:
+        if channel := self._channels.get(event.msg.datapath):
+            channel.receive(event.msg)
+
+    def _connect(self, datapath: Any) -> None:
+        bell = green.Bell()
+
+        def hang_up() -> None:
+            del self._channels[datapath]
+            hub.spawn(hub.kill, writer)  # it may be stuck in `send`
+            with suppress(OSError):
+                datapath.socket.shutdown(socket.SHUT_RDWR)
+
+        channel = self._channels[datapath] = Channel(self._controller, datapath, bell.ring, hang_up)
+        writer = hub.spawn(green.pump, channel.take, datapath.send, bell, lambda: channel.closed)

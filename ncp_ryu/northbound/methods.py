@@ -1,0 +1,82 @@
+"""The methods of the northbound interface, whatever carries them."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable
+from typing import Annotated, Any, Callable
+
+from pydantic import Field
+
+from ncp_ryu.control.controller import Controller
+from ncp_ryu.control.registry import Chain
+from ncp_ryu.control.views import Json, chain_view, network_view
+from ncp_ryu.errors import Refusal
+from ncp_ryu.model.request import Request
+from ncp_ryu.model.schema import Name, Schema, parse
+
+MAX_CALLS = 4096
+"""Calls under way at once, from all clients together."""
+
+
+class NoParams(Schema):
+    pass
+
+
+class Named(Schema):
+    name: Name
+
+
+class NamedFunction(Named):
+    function: Annotated[int, Field(ge=1)]
+
+
+class Methods:
+    def __init__(self, controller: Controller) -> None:
+        self.controller = controller
+        self._chains = chains = controller.chains
+        self._under_way = 0
+        self.table: dict[str, tuple[type[Schema], Callable[[Any], Awaitable[object]]]] = {
+            "chain.create": (Request, lambda request: self._show(chains.create(request))),
+            "chain.plan": (Request, lambda request: self._show(chains.plan(request))),
+            "chain.update": (Request, lambda request: self._show(chains.update(request))),
+            "chain.delete": (Named, lambda params: self._show(chains.delete(params.name))),
+            "chain.get": (Named, self._get),
+            "chain.list": (NoParams, self._list),
+            "chain.stats": (Named, self._stats),
+            "chain.log": (NamedFunction, self._log),
+            "network.get": (NoParams, self._network),
+        }
+
+    async def call(self, method: str, params: object) -> object:
+        schema, handler = self.table[method]
+        if self._under_way >= MAX_CALLS:
+            raise Refusal("busy", f"{MAX_CALLS} calls are under way; try again in a moment")
+        self._under_way += 1
+        try:
+            return await handler(parse(schema, {} if params in (None, []) else params))
+        finally:
+            self._under_way -= 1
+
+    async def _show(self, chain: Awaitable[Chain]) -> Json:
+        return chain_view(await chain, self.controller.health)
+
+    async def _get(self, params: Named) -> Json:
+        return chain_view(self._chains.get(params.name), self.controller.health)
+
+    async def _list(self, _: NoParams) -> list[Json]:
+        return [chain_view(chain, self.controller.health) for chain in self._chains.all()]
+
+    async def _stats(self, params: Named) -> Json:
+        return await self.controller.counters.read(self._chains.get(params.name).version)
+
+    async def _log(self, params: NamedFunction) -> object:
+        route = self._chains.get(params.name).version.route
+        if route is None:
+            raise Refusal("not_found", f"chain {params.name!r} is down, so it runs no functions")
+        if params.function > len(route.hosts):
+            raise Refusal("invalid", f"function: chain {params.name!r} has only {len(route.hosts)}")
+        host, number = route.hosts[params.function - 1], route.instances[params.function - 1]
+        return await self.controller.instances.ask(host, "instance.log", {"id": number})
+
+    async def _network(self, _: NoParams) -> Json:
+        return network_view(self.controller.topology, self.controller.endpoints)

@@ -1,0 +1,110 @@
+"""Serves the northbound socket on eventlet: a reader and a writer for each connection."""
+
+from __future__ import annotations
+
+import logging
+import socket
+import ssl
+from contextlib import suppress
+
+import eventlet
+
+from ncp_ryu.northbound.methods import Methods
+from ncp_ryu.northbound.session import AUTH_WITHIN, Session
+from ncp_ryu.openflow.green import Bell, pump
+
+log = logging.getLogger("ncp")
+
+MAX_CONNECTIONS = 2048
+MAX_STRANGERS = 256
+"""Connections that have not given the token yet. One more pushes out the oldest."""
+_LINGER = 30.0
+_BUSY = (
+    b'{"jsonrpc":"2.0","id":null,"error":{"code":-32000,"message":"the controller has %d '
+    b'connections; close some","data":{"reason":"busy"}}}\n' % MAX_CONNECTIONS
+)
+
+
+class Server:
+    def __init__(self, methods: Methods, token: str | None, tls: ssl.SSLContext | None) -> None:
+        self._methods = methods
+        self._token = token
+        self._tls = tls
+        self._sessions: dict[Session, None] = {}
+
+    def serve(self, listener: socket.socket) -> None:
+        while listener.fileno() >= 0:
+            try:
+                sock, _ = listener.accept()
+            except OSError as error:
+                log.warning("cannot accept a connection: %s", error)
+                eventlet.sleep(0.5)
+                continue
+            if self._token:
+                for stranger in [s for s in self._sessions if not s.trusted][:-MAX_STRANGERS]:
+                    stranger.close(cut=True)
+            if len(self._sessions) < MAX_CONNECTIONS:
+                eventlet.spawn_n(self._converse, sock)
+            else:
+                with sock, suppress(OSError):
+                    sock.send(b"" if self._tls else _BUSY)
+            eventlet.sleep(0)
+
+    def _converse(self, sock: socket.socket) -> None:
+        to_send, to_read = Bell(), Bell()
+
+        def changed(cut: bool) -> None:
+            to_send.ring()
+            to_read.ring()
+            if cut:
+                _shut(sock)
+
+        def send(data: bytes) -> None:
+            sock.sendall(data)
+            to_read.ring()
+
+        def write() -> None:
+            with suppress(OSError, EOFError):
+                pump(session.take, send, to_send, lambda: session.closed)
+            session.close(cut=True)
+
+        session = Session(self._methods, self._token, changed)
+        self._sessions[session] = None
+        writer = None
+        try:
+            if sock.family != socket.AF_UNIX:
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+                if self._tls:
+                    with eventlet.Timeout(AUTH_WITHIN, TimeoutError()):
+                        sock = self._tls.wrap_socket(
+                            sock, server_side=True, do_handshake_on_connect=False
+                        )
+                        sock.do_handshake()
+            writer = eventlet.spawn(write)
+            data = b"\n"
+            while data and not session.closed:
+                if session.full:
+                    to_read.wait()
+                    continue
+                data = sock.recv(1 << 14)
+                session.feed(data)
+                eventlet.sleep(0)
+            while not session.closed:  # the client has finished, but its calls have not
+                to_read.wait()
+            with eventlet.Timeout(_LINGER, False):
+                writer.wait()
+        except (OSError, EOFError):
+            pass
+        finally:
+            session.close(cut=True)
+            if writer:
+                writer.kill()
+            del self._sessions[session]
+            sock.close()
+
+
+def _shut(sock: socket.socket) -> None:
+    """Wake whoever is blocked on a socket, without the exchange that ends TLS."""
+    with suppress(OSError), socket.fromfd(sock.fileno(), sock.family, socket.SOCK_STREAM) as raw:
+        raw.shutdown(socket.SHUT_RDWR)

@@ -1,0 +1,246 @@
+"""One OpenFlow connection, as the controller's core sees it: futures in place of messages.
+
+Ryu's `send_msg` blocks when a switch stops reading, and would stall every other switch with it. So
+messages wait here, and whoever owns the socket takes them as fast as the switch does.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any, Callable, TypeVar
+
+from ryu.ofproto import ofproto_v1_3 as ofp
+from ryu.ofproto import ofproto_v1_3_parser as parser
+
+from ncp_ryu.control.controller import Controller
+from ncp_ryu.control.loop import Future, settle
+from ncp_ryu.control.rules import CONTROLLER, Change, Counted, Item, Meter, port_meter_ids
+from ncp_ryu.errors import Refusal
+from ncp_ryu.model import lldp
+from ncp_ryu.openflow import codec
+
+T = TypeVar("T")
+
+HEARTBEAT = 1.0
+PATIENCE = 5.0
+"""A switch that owes an answer and gives none for this many seconds is disconnected."""
+MAX_WAITING = 2000
+"""Frames are dropped when this many sendings wait for a switch."""
+_BARRIER_EVERY = 200
+_LLDP = lldp.ETHERTYPE.to_bytes(2, "big")
+
+
+class Channel:
+    def __init__(
+        self,
+        controller: Controller,
+        datapath: Any,
+        wake: Callable[[], object],
+        hang_up: Callable[[], object],
+    ) -> None:
+        """`wake` is called when there is something to `take`, and `hang_up` to disconnect."""
+        self.ports: dict[int, int] = {}
+        self.max_meters = 0
+        self.closed = False
+        self._loop = controller.loop
+        self._listener = controller.switches
+        self._counts = controller.events.counts
+        self._datapath = datapath
+        self._wake, self._hang_up = wake, hang_up
+        self._outbox: deque[Iterator[Any]] = deque()
+        self._waiting: dict[Future[Any], None] = {}
+        self._replies: dict[int, tuple[list[Any], Callable[[list[Any]], Any], Future[Any]]] = {}
+        self._unconfirmed: dict[int, tuple[Item, dict[Hashable, str]]] = {}
+        self._owed_since: float | None = None
+        self._loop.spawn(self._open())
+        self._loop.later(HEARTBEAT, self._beat)
+
+    # For the core
+
+    def apply(self, changes: Sequence[Change]) -> Future[dict[Hashable, str]]:
+        done = self._expect()
+        self._post(self._changes(changes, done))
+        return done
+
+    def barrier(self) -> Future[None]:
+        return self._ask(parser.OFPBarrierRequest(self._datapath), lambda _: None)
+
+    def read_rules(self, tag: int | None = None) -> Future[list[Counted]]:
+        mask = codec.COOKIE_MASK if tag is None else codec.WHOLE_COOKIE
+        request = parser.OFPFlowStatsRequest(
+            self._datapath, cookie=codec.COOKIE | (tag or 0), cookie_mask=mask
+        )
+        return self._ask(request, lambda flows: list(map(codec.counted, flows)))
+
+    def read_meters(self) -> Future[list[Meter]]:
+        if not self.max_meters:
+            nothing: Future[list[Meter]] = Future(self._loop)
+            nothing.resolve([])
+            return nothing
+        first = port_meter_ids(self.max_meters).start
+        request = parser.OFPMeterConfigStatsRequest(self._datapath)
+        return self._ask(
+            request, lambda body: [codec.meter(m) for m in body if m.meter_id >= first]
+        )
+
+    def read_meter_drops(self, meter_id: int) -> Future[int]:
+        return self._ask(
+            parser.OFPMeterStatsRequest(self._datapath, meter_id=meter_id),
+            lambda body: sum(band.packet_band_count for m in body for band in m.band_stats),
+        )
+
+    def send_frame(self, frame: bytes, ports: Iterable[int], in_port: int = CONTROLLER) -> None:
+        if len(self._outbox) < MAX_WAITING:
+            self._post(iter([codec.packet_out(self._datapath, frame, ports, in_port)]))
+
+    def close(self, why: str) -> None:
+        if not self.closed:
+            self.closed = True
+            for held in (self._outbox, self._replies, self._unconfirmed):
+                held.clear()
+            self._listener.closed(self, why)
+            for future in self._waiting:
+                future.fail(self._gone(why))
+            self._waiting.clear()
+            self._hang_up()
+
+    # For the owner of the socket
+
+    def take(self, most: int = 64) -> bytes:
+        """The next messages to send."""
+        data = bytearray()
+        while self._outbox and most:
+            message = next(self._outbox[0], None)
+            if message is None:
+                self._outbox.popleft()
+                continue
+            if message.xid is None:
+                self._datapath.set_xid(message)
+            message.serialize()
+            data += message.buf
+            most -= 1
+        return bytes(data)
+
+    def receive(self, message: Any) -> None:
+        kind = message.msg_type
+        if self.closed:
+            return
+        if kind == ofp.OFPT_PACKET_IN:
+            frame, cookie = bytes(message.data), message.cookie
+            if codec.is_ours(cookie) or cookie == codec.WHOLE_COOKIE or frame[12:14] == _LLDP:
+                self._listener.packet_in(self, message.match["in_port"], frame)
+        elif kind == ofp.OFPT_PORT_STATUS:
+            self._note_ports([message.desc], gone=message.reason == ofp.OFPPR_DELETE)
+            self._listener.port_changed(self, message.desc.port_no)
+        elif kind == ofp.OFPT_FLOW_REMOVED:
+            if codec.is_ours(message.cookie):
+                self._listener.rule_removed(self, codec.counted(message))
+        elif kind == ofp.OFPT_ERROR:
+            self._error(message)
+        elif message.xid in self._replies:
+            self._reply(message)
+
+    async def _open(self) -> None:
+        meters = self._ask(parser.OFPMeterFeaturesStatsRequest(self._datapath), codec.max_meters)
+        ports = self._ask(parser.OFPPortDescStatsRequest(self._datapath), self._note_ports)
+        self.max_meters = 0 if await settle([meters]) else meters.result()
+        try:
+            await ports
+            if not self.closed:
+                await self._listener.opened(self._datapath.id, self)
+        except Refusal as refusal:
+            self.close(refusal.message)
+
+    def _note_ports(self, ports: list[Any], *, gone: bool = False) -> None:
+        for port in ports:
+            speed = None if gone else codec.speed(port)
+            if speed is None:
+                self.ports.pop(port.port_no, None)
+            else:
+                self.ports[port.port_no] = speed
+
+    def _changes(self, changes: Sequence[Change], done: Future[Any]) -> Iterator[Any]:
+        complaints: dict[Hashable, str] = {}
+        xids = []
+        last_kind = None
+        for count, change in enumerate(changes):
+            item = change.new or change.old
+            assert item
+            # A switch may reorder messages between barriers, but a rule needs its meter. Frequent
+            # barriers also show that a switch is working through a long batch.
+            if count and (type(item) is not last_kind or count % _BARRIER_EVERY == 0):
+                yield self._request(parser.OFPBarrierRequest(self._datapath), len, self._expect())
+            last_kind = type(item)
+            message = codec.message(self._datapath, change)
+            xids.append(self._datapath.set_xid(message))
+            self._unconfirmed[message.xid] = (item, complaints)
+            yield message
+
+        def confirmed(_: object) -> dict[Hashable, str]:
+            for xid in xids:
+                del self._unconfirmed[xid]
+            return complaints
+
+        yield self._request(parser.OFPBarrierRequest(self._datapath), confirmed, done)
+
+    def _ask(self, message: Any, read: Callable[[list[Any]], T]) -> Future[T]:
+        answer = self._expect()
+        if not self.closed:
+            self._post(iter([self._request(message, read, answer)]))
+        return answer
+
+    def _expect(self) -> Future[Any]:
+        future: Future[Any] = Future(self._loop)
+        if self.closed:
+            future.fail(self._gone("its connection is closed"))
+        else:
+            self._waiting[future] = None
+            if self._owed_since is None:
+                self._owed_since = self._loop.now
+        return future
+
+    def _request(self, message: Any, read: Callable[[list[Any]], Any], answer: Future[Any]) -> Any:
+        self._replies[self._datapath.set_xid(message)] = ([], read, answer)
+        return message
+
+    def _post(self, messages: Iterator[Any]) -> None:
+        if not self.closed:
+            self._outbox.append(messages)
+            self._wake()
+
+    def _reply(self, message: Any) -> None:
+        body, read, answer = self._replies[message.xid]
+        self._owed_since = self._loop.now
+        if message.msg_type == ofp.OFPT_MULTIPART_REPLY:
+            body += message.body
+            if message.flags & ofp.OFPMPF_REPLY_MORE:
+                return
+        answer.resolve(read(body))
+        self._answered(message.xid)
+
+    def _error(self, error: Any) -> None:
+        self._counts["openflow_errors"] += 1
+        if error.xid in self._unconfirmed:
+            item, complaints = self._unconfirmed[error.xid]
+            complaints[item.key] = codec.complaint(error, item)
+        elif error.xid in self._replies:
+            text = f"switch s{self._datapath.id} rejected {codec.complaint(error, None)}"
+            self._replies[error.xid][2].fail(Refusal("switch_error", text))
+            self._answered(error.xid)
+
+    def _answered(self, xid: int) -> None:
+        del self._waiting[self._replies.pop(xid)[2]]
+        if not self._waiting:
+            self._owed_since = None
+
+    def _beat(self) -> None:
+        if self._owed_since is not None and self._loop.now - self._owed_since > PATIENCE:
+            self.close(f"it has not answered for {PATIENCE:g} s")
+        elif not self.closed:
+            if not self._waiting:
+                self.barrier()
+            self._loop.later(HEARTBEAT, self._beat)
+
+    def _gone(self, why: str) -> Refusal:
+        return Refusal("switch_error", f"switch s{self._datapath.id} disconnected: {why}")

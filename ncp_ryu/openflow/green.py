@@ -1,0 +1,61 @@
+"""Runs the controller's loop, and its sockets' writers, on eventlet."""
+
+from __future__ import annotations
+
+import time
+from typing import Callable
+
+import eventlet
+from eventlet.queue import Empty, LightQueue
+
+from ncp_ryu.control.loop import Loop
+
+_LONGEST_STEP = 0.25
+
+
+class Bell:
+    """Wakes one green thread. Ringing never blocks or switches threads."""
+
+    def __init__(self) -> None:
+        self._rings = LightQueue()
+
+    def ring(self) -> None:
+        if not self._rings.qsize():
+            self._rings.put_nowait(None)
+
+    def wait(self, timeout: float | None = None) -> None:
+        try:
+            self._rings.get(timeout=timeout)
+        except Empty:
+            return
+
+
+def run(loop: Loop, bell: Bell) -> None:
+    """Run for ever. The loop's clock stands still while the process does, so that a controller
+    that was stalled does not wake to find that everything has timed out."""
+    last = time.monotonic()
+    while True:
+        now = time.monotonic()
+        due = loop.run(loop.now + min(now - last, _LONGEST_STEP))
+        last = now
+        if due <= loop.now:
+            eventlet.sleep(0)
+        else:
+            bell.wait(min(due - loop.now, _LONGEST_STEP / 5))
+
+
+def pump(
+    take: Callable[[], bytes],
+    send: Callable[[bytes], object],
+    bell: Bell,
+    ended: Callable[[], bool],
+) -> None:
+    """Send what there is, until there is no more and will be none. Only this thread ever blocks."""
+    while True:
+        if data := take():
+            send(data)
+            eventlet.sleep(0)
+        elif ended():
+            return
+        else:
+            bell.wait()
