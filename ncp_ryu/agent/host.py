@@ -17,6 +17,7 @@ from ncp_ryu.agent.instance import FOLDERS, NAMESPACES, Instance
 from ncp_ryu.agent.spec import Spec
 from ncp_ryu.agent.system import batch, inside
 from ncp_ryu.errors import InputError, NcpError, brief
+from ncp_ryu.model.specs import fingerprint
 
 log = logging.getLogger(__name__)
 
@@ -40,8 +41,12 @@ class Host:
 
     def describe(self) -> list[dict[str, Any]]:
         return [
-            {**instance.spec._asdict(), "running": instance.state == "running"}
-            for instance in list(self._instances.values())
+            {
+                "id": number,
+                "state": instance.state,
+                "fingerprint": fingerprint(instance.spec._asdict()),
+            }
+            for number, instance in list(self._instances.items())
         ]
 
     def start(self, spec: Spec) -> None:

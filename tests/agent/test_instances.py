@@ -8,7 +8,7 @@ import pytest
 
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.labels import label, mac_text
-from tests.agent.bench import CHAIN, PATIENCE, lossless, readable, run, spec, until
+from tests.agent.bench import CHAIN, PATIENCE, listing, lossless, readable, run, spec, until
 
 pytestmark = pytest.mark.lab
 NAT = ("nat", {"address": "192.0.2.7"})
@@ -105,7 +105,7 @@ def test_damage_is_reported_and_a_start_mends_it(bench, damage, cause):
     assert (event["id"], event["state"]) == (1, "failed")
     assert cause in event["message"]
     bench.controller.close()
-    assert bench.accept().welcome()["instances"] == [{**wanted, "running": False}]
+    assert bench.accept().welcome()["instances"] == [listing(wanted, "failed")]
     bench.controller.call("instance.start", wanted)
     assert bench.passes(*bench.pair())
 
@@ -134,7 +134,7 @@ def test_a_new_agent_adopts_instances_and_no_packet_is_lost(bench):
         bench.agent.wait()
         run("ip", "netns", "add", bench.namespace(8))
         Path("/run/netns", bench.namespace(9)).touch()
-        assert bench.boot()["instances"] == [{**each, "running": True} for each in specs]
+        assert bench.boot()["instances"] == [listing(each) for each in specs]
         for each in specs:
             bench.controller.call("instance.start", each)
     assert {path.name for path in bench.leftovers()} == {bench.namespace(n) for n in (1, 2, 3)}

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from ncp_ryu.errors import Refusal
-from tests.agent.bench import lossless, run, spec, until
+from tests.agent.bench import listing, lossless, run, spec, until
 
 pytestmark = pytest.mark.lab
 EXAMPLE = Path(__file__).parents[2] / "scripts/functions/catalogue.yaml"
@@ -112,7 +112,7 @@ def test_a_program_outlives_its_agent(cold):
     with lossless(*cold.pair()):
         cold.agent.kill()
         cold.agent.wait()
-        assert boot(cold, PATIENT, ready="ready")["instances"] == [{**wanted, "running": True}]
+        assert boot(cold, PATIENT, ready="ready")["instances"] == [listing(wanted)]
     assert pid(cold) == first
     cold.agent.terminate()
     cold.agent.wait()
