@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import socket
 import sys
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 import ncp_ryu.openflow  # noqa: F401  (makes Ryu importable)
@@ -54,7 +54,8 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
             startup.allow_many_connections()
             folder = startup.claim_state_folder(self._held)
             claim_openflow_ports(self.CONF, self._held)
-            self._controller = Controller(Loop(self._bell.ring), config, folder / "ncp.db")
+            loop = self._held.enter_context(closing(Loop(self._bell.ring)))
+            self._controller = Controller(loop, config, folder / "ncp.db")
             self._held.callback(self._controller.store.close)
             self._server = Server(
                 Methods(self._controller), settings.token(), sockets.tls_context()

@@ -77,6 +77,7 @@ class Loop:
         self._ready: deque[Callable[[], object]] = deque()
         self._timers: list[tuple[float, int, Timer]] = []
         self._order = itertools.count()
+        self._unstarted: set[Coroutine[Any, Any, Any]] = set()
 
     def run(self, now: float, steps: int = 50) -> float:
         """Do up to `steps` of the work that is due. Returns the time when more will be."""
@@ -108,6 +109,7 @@ class Loop:
         outcome: Future[T] = Future(self)
 
         def step() -> None:
+            self._unstarted.discard(coroutine)
             try:
                 coroutine.send(None).then(step)
             except StopIteration as stop:
@@ -117,8 +119,14 @@ class Loop:
                     log.exception("internal error")
                 outcome.fail(error)
 
+        self._unstarted.add(coroutine)
         self.soon(step)
         return outcome
+
+    def close(self) -> None:
+        """Give up the coroutines that never ran, so that Python does not warn of them."""
+        while self._unstarted:
+            self._unstarted.pop().close()
 
     def sleep(self, delay: float) -> Future[None]:
         future: Future[None] = Future(self)

@@ -65,9 +65,10 @@ def _listen_unix(path: str, held: ExitStack) -> socket.socket:
     if os.path.lexists(path):
         if not stat.S_ISSOCK(os.lstat(path).st_mode):
             raise OSError(errno.EEXIST, "a file that is no socket is in the way")
-        with socket.socket(socket.AF_UNIX) as trial:
-            if trial.connect_ex(path) != errno.ECONNREFUSED:
-                raise OSError(errno.EADDRINUSE, "another controller or program is using it")
+        with socket.socket(socket.AF_UNIX) as trial, suppress(ConnectionRefusedError):
+            trial.settimeout(2)
+            trial.connect(path)
+            raise OSError(errno.EADDRINUSE, "another controller or program is using it")
         os.unlink(path)  # left by a crash
     sock = held.enter_context(socket.socket(socket.AF_UNIX))
     umask = os.umask(0o177)
