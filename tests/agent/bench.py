@@ -17,6 +17,7 @@ from pathlib import Path
 from ncp_ryu.agent.system import batch, inside
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.labels import label, mac_text
+from ncp_ryu.model.specs import fingerprint
 
 KEY = bytes(range(16))
 CHAIN = 1000
@@ -44,6 +45,11 @@ def run(*argv):
 def spec(number, kind="monitor", params=None, lanes=((CHAIN, CHAIN), (CHAIN, CHAIN))):
     lanes = [list(lane) for lane in lanes]
     return {"id": number, "chain": "web", "type": kind, "params": params or {}, "lanes": lanes}
+
+
+def listing(wanted, state="running"):
+    """How an agent's hello lists an instance."""
+    return {"id": wanted["id"], "state": state, "fingerprint": fingerprint(wanted)}
 
 
 class Controller:
