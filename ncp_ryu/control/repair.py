@@ -160,7 +160,7 @@ class Repair:
                 break
             try:
                 chain.busy = cause or "being placed again"
-                await self._change(chain, new)
+                await self._change(chain, new, hurry=not patient)
             except Refusal as failure:
                 refusal = blamed = failure
                 if "host" in failure.data:
@@ -200,9 +200,9 @@ class Repair:
     def _shunned(self, chain: Chain) -> list[str]:
         return [host for host, until in chain.trouble.items() if until > self._loop.now]
 
-    async def _change(self, chain: Chain, new: Version) -> None:
+    async def _change(self, chain: Chain, new: Version, *, hurry: bool = False) -> None:
         commit = partial(self._commit, chain, new)
-        await self._rollout.change(chain.name, chain.version, new, commit, DRAIN)
+        await self._rollout.change(chain.name, chain.version, new, commit, DRAIN, hurry=hurry)
 
     def _commit(self, chain: Chain, new: Version) -> None:
         self._registry.replace(chain, new)

@@ -24,6 +24,9 @@ from ncp_ryu.control.tables import Placed, Tables
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.ledger import NOTHING, Ledger
 
+CACHE_LAG = 0.015
+"""Open vSwitch answers a barrier some milliseconds before its datapath's cache follows the rules."""
+
 
 class Rollout:
     def __init__(
@@ -60,8 +63,13 @@ class Rollout:
         new: Version | None,
         commit: Callable[[], None],
         drain: float = 0.0,
+        *,
+        hurry: bool = False,
     ) -> None:
-        """Go from `old` to `new`, or refuse and leave `old`. `new` is reserved at once."""
+        """Go from `old` to `new`, or refuse and leave `old`. `new` is reserved at once.
+
+        `hurry` is for a chain that is losing its packets already.
+        """
         before, after = compile_rules(old), compile_rules(new)
         if new and new.route:
             self._ledger.check(name, new.route.usage)
@@ -71,7 +79,7 @@ class Rollout:
             if new and new.route:
                 starts = self._instances.want(name, compile_instances(old, new))
                 rules = self._loop.spawn(
-                    self._install(new, self._want(name, before.all + after.paths))
+                    self._install(new, self._want(name, before.all + after.paths), hurry)
                 )
                 refusal = await settle([rules, *starts])
                 self._check_functions(new)
@@ -80,7 +88,7 @@ class Rollout:
             switched = True
             touched = self._want(name, _handover(before, after, keep_old_entries=True))
             if new and new.route:
-                await self._install(new, touched)
+                await self._install(new, touched, hurry=False)
             else:
                 await self._tables.drain(touched)
             commit()
@@ -113,7 +121,7 @@ class Rollout:
     def _want(self, name: str, items: list[Placed]) -> set[str]:
         return self._tables.want(("chain", name), items)
 
-    async def _install(self, version: Version, touched: set[str]) -> None:
+    async def _install(self, version: Version, touched: set[str], hurry: bool) -> None:
         assert version.route
         switches = version.route.switches
         others = self._loop.spawn(self._tables.drain(touched.difference(switches)))
@@ -123,6 +131,8 @@ class Rollout:
         for owner in (("chain", version.request.name), *(("fixed", s) for s in switches)):
             if complaint := self._tables.complaint(owner, switches):
                 raise Refusal("switch_error", complaint)
+        if not hurry:
+            await self._loop.sleep(CACHE_LAG)
 
     def _check_functions(self, version: Version) -> None:
         assert version.route
