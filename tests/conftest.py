@@ -16,6 +16,7 @@ NO_LAB = pytest.StashKey[str]()
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "lab: needs root, Mininet and Open vSwitch")
+    config.addinivalue_line("filterwarnings", "ignore::DeprecationWarning:mininet.*")
 
 
 def pytest_collection_finish(session):

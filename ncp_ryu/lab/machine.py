@@ -15,7 +15,7 @@ from ncp_ryu.lab.isolation import search_path
 
 _PROGRAMS = {
     "mininet": ("mnexec",),
-    "openvswitch-switch": ("ovs-vswitchd", "ovsdb-server", "ovsdb-tool", "ovs-vsctl", "ovs-ofctl"),
+    "openvswitch-switch": ("ovs-vswitchd", "ovsdb-server", "ovs-vsctl", "ovs-ofctl"),
     "nftables": ("nft",),
     "iptables": ("iptables",),
     "iproute2": ("ip", "tc"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import signal
 import sys
 from typing import Any
 
@@ -17,11 +18,12 @@ def prompt(net: Any) -> None:
     if sys.stdin.isatty():
         CLI(net)
         return
+    signal.signal(signal.SIGINT, lambda *_: sys.exit(130))  # Mininet would skip one command
     # While a node runs a command, Mininet hands it whatever can be read from standard input, which
     # here is the next commands. So it gets a pipe in which nothing ever arrives.
     reading, writing = os.pipe()
     with open(reading) as idle, open(writing, "w"):
         shell = CLI(net, stdin=idle, script=os.devnull)
-        for line in sys.stdin:
-            if shell.onecmd(shell.precmd(line.lstrip("\ufeff").strip())):
+        for line in sys.stdin.buffer:
+            if shell.onecmd(shell.precmd(line.decode("utf-8-sig", "replace").strip())):
                 break

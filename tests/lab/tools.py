@@ -1,0 +1,137 @@
+"""What several lab tests need."""
+
+import os
+import pty
+import re
+import select
+import socket
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+from ncp_ryu.lab import ovs
+from ncp_ryu.lab.process import wait_for
+from ncp_ryu.lab.wire import Route, trace
+
+
+def request(name, source, destination, *cpus, **fields):
+    """A chain of monitors between two endpoints, such as "h1" and "h2"."""
+    return {
+        "name": name,
+        "source": f"10.0.0.{source[1:]}",
+        "destination": f"10.0.0.{destination[1:]}",
+        "bandwidth": 10,
+        "functions": [{"type": "monitor", "cpu": cpu} for cpu in cpus],
+        **fields,
+    }
+
+
+def udp(port):
+    return {"protocol": "udp", "destination_port": port}
+
+
+def assert_steered(lab, chain, source, destination, **packet):
+    """A packet arrives, once, by exactly the way reported for `chain`."""
+    ovs.purge_cache()
+    seen = trace(lab, source, destination, patience=5, **packet)
+    assert seen.route == Route.reported(chain)
+    assert seen.delivered
+    exits = [frame.peer for frame in seen.frames if frame.leaving and frame.peer.startswith("h")]
+    assert exits == [destination]
+    return seen
+
+
+def assert_ordinary(lab, source, destination, **packet):
+    """A packet arrives and meets no compute host. Returns its switches."""
+    ovs.purge_cache()
+    seen = trace(lab, source, destination, patience=5, **packet)
+    assert seen.delivered
+    assert set(seen.route.path) <= set(lab.layout.switches)
+    return seen.route.path
+
+
+def assert_stopped(lab, source, destination, **packet):
+    """A packet does not arrive. Returns how far it came."""
+    ovs.purge_cache()
+    seen = trace(lab, source, destination, patience=0.5, **packet)
+    assert not seen.delivered
+    return seen.route.path
+
+
+def assert_tcp_works(lab, source, destination, size=300_000):
+    data = os.urandom(size)
+
+    def receive():
+        connection, _ = server.accept()
+        connection.settimeout(30)
+        with connection, connection.makefile("rb") as stream:
+            return stream.read()
+
+    with lab.open_socket(destination, kind=socket.SOCK_STREAM) as server:
+        server.settimeout(30)
+        server.listen()
+        with ThreadPoolExecutor(1) as pool:
+            received = pool.submit(receive)
+            with lab.open_socket(source, kind=socket.SOCK_STREAM) as sender:
+                sender.settimeout(30)
+                sender.connect((lab.net[destination].IP(), server.getsockname()[1]))
+                sender.sendall(data)
+            assert received.result() == data
+
+
+def holdings(lab):
+    """Everything that a chain takes: rules and meters, namespaces and interfaces, reservations."""
+    network = lab.network()
+    with lab.client() as client:
+        chains = [chain["name"] for chain in client.chains()]
+    return {
+        "chains": chains,
+        "tables": lab.tables(),
+        "namespaces": sorted(os.listdir("/run/netns")),
+        "interfaces": {name: lab.net[name].cmd("ls /sys/class/net") for name in lab.agents},
+        "used": {host["name"]: host["used"] for host in network["hosts"]},
+        "reserved": {(x["source"], x["source_port"]): x["reserved"] for x in network["links"]},
+        "objective": network["objective"],
+    }
+
+
+class Terminal:
+    """A program on a terminal of its own, as a user would run it."""
+
+    def __init__(self, command, **options):
+        self._keys, screen = pty.openpty()
+        self.process = subprocess.Popen(
+            ["setsid", "--ctty", *command], stdin=screen, stdout=screen, stderr=screen, **options
+        )
+        self._screen = screen
+        self._unread = ""
+
+    def press(self, keys):
+        os.write(self._keys, keys.encode())
+
+    def expect(self, pattern):
+        """All that is printed up to and including `pattern`."""
+
+        def printed():
+            while select.select([self._keys], [], [], 0)[0]:
+                self._unread += os.read(self._keys, 4096).decode()
+            found = re.search(pattern, self._unread)
+            assert found or self.process.poll() is None, self._unread
+            return found
+
+        end = wait_for(printed, repr(pattern), 60).end()
+        text, self._unread = self._unread[:end], self._unread[end:]
+        return text
+
+    def enter(self, line):
+        """Type a command at Mininet's prompt, and return what it prints."""
+        self.press(line + "\n")
+        return self.expect("mininet> ")
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.wait()
+        os.close(self._keys)
+        os.close(self._screen)
