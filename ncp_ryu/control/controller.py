@@ -94,6 +94,7 @@ class Controller:
         topology.recall()
         endpoints.recall()
         self.chains.recall()
+        numbers.resume()
         loop.spawn(self._sweep_when_all_are_back())
 
     async def _sweep_when_all_are_back(self) -> None:

@@ -73,6 +73,8 @@ class Instances:
             if not self._wanted[host]:
                 del self._wanted[host]
         for (host, number), spec in specs.items():
+            if (host, number) not in old and host in self._agents:
+                self._agents[host].instances.pop(number, None)  # a crash may have left a namesake
             self._wanted.setdefault(host, {})[number] = spec
         answers = [(host, self._settle(host, number)) for host, number in {**old, **specs}]
         ready = self._topology.ledger.hosts

@@ -26,3 +26,7 @@ class Numbers:
             numbers = {version.number, *(version.route.instances if version.route else ())}
             self._held.setdefault(chain, set()).update(numbers)
             self._taken |= numbers
+
+    def resume(self) -> None:
+        """After a restart, go on from the highest number in use."""
+        self._last = max(self._taken, default=0)

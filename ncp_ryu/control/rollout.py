@@ -25,7 +25,7 @@ from ncp_ryu.errors import Refusal
 from ncp_ryu.model.ledger import NOTHING, Ledger
 
 CACHE_LAG = 0.015
-"""Open vSwitch answers a barrier some milliseconds before its datapath's cache follows the rules."""
+"""Open vSwitch answers a barrier some milliseconds before its cache follows the rules."""
 
 
 class Rollout:
