@@ -188,7 +188,7 @@ topos = {name: partial(_topo, name) for name in NETWORKS}
 
 def Mininet(**options: Any) -> Any:
     """A Mininet whose hosts suit the userspace datapath, and whose tests run between endpoints."""
-    from mininet import net
+    from mininet import log, net
 
     class EdgeNet(net.Mininet):  # type: ignore[misc]
         def configHosts(self) -> None:
@@ -204,9 +204,17 @@ def Mininet(**options: Any) -> Any:
         def pingPair(self) -> Any:
             return self.ping(self.endpoints()[:2])
 
-        def iperf(self, hosts: Any = None, *values: Any, **named: Any) -> Any:
-            ends = self.endpoints()
-            return super().iperf(hosts or [ends[0], ends[-1]], *values, **named)
+        def iperf(self, hosts: Any = None, l4Type: str = "TCP", udpBw: str = "10M") -> None:  # noqa: N803
+            """Mininet's own kills by name, and some releases wait for ever on iperf 2.1."""
+            client, server = hosts or (self.endpoints()[0], self.endpoints()[-1])
+            udp = ["-u", "-b", udpBw] if l4Type == "UDP" else []
+            with server.popen(["iperf", "-s", *udp[:1]]) as listener:
+                try:
+                    listener.stdout.readline()  # its banner, once it listens
+                    report, complaint, _ = client.pexec(["iperf", "-t5", "-c", server.IP(), *udp])
+                finally:
+                    listener.kill()
+            log.output(report + complaint)
 
         def endpoints(self) -> list[Any]:
             return [host for host in self.hosts if host.params.get("ip")]

@@ -35,14 +35,6 @@ def running(folder: Path) -> Iterator[Daemon]:
         yield switches
 
 
-def purge_cache() -> None:
-    """Make every later packet meet the present rules.
-
-    Open vSwitch answers a barrier first, and corrects its cache of flows a moment afterwards.
-    """
-    run("ovs-appctl", "revalidator/purge")
-
-
 def ofctl(*arguments: object) -> str:
     return run("ovs-ofctl", "--protocols=OpenFlow13", *arguments)
 

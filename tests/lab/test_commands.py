@@ -133,6 +133,7 @@ def test_ctrl_c_at_the_prompt_interrupts_only_the_command():
         terminal.press("\x03")
         terminal.expect("mininet> ")
         assert re.search(r"e4 +s4:2 +300", terminal.enter("sh ncp network"))
+        assert "bits/sec" in terminal.enter("iperf")
         terminal.press("\x04")
         assert terminal.process.wait(30) == 0
 

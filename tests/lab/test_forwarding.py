@@ -73,7 +73,6 @@ def test_a_chain_takes_over_traffic_that_came_first(lab, client):
         stream.wait()
         assert {each.functions for each in stream.arrivals} == {0}
         chain = client.create(request("later", "h1", "h3", 1, 1))
-        ovs.purge_cache()
         steered = stream.sent + 1
         stream.wait(100)
     assert {each.functions for each in stream.arrivals if each.number >= steered} == {2}

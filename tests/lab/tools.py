@@ -8,7 +8,6 @@ import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
-from ncp_ryu.lab import ovs
 from ncp_ryu.lab.process import wait_for
 from ncp_ryu.lab.wire import Route, trace
 
@@ -31,7 +30,6 @@ def udp(port):
 
 def assert_steered(lab, chain, source, destination, **packet):
     """A packet arrives, once, by exactly the way reported for `chain`."""
-    ovs.purge_cache()
     seen = trace(lab, source, destination, patience=5, **packet)
     assert seen.route == Route.reported(chain)
     assert seen.delivered
@@ -42,7 +40,6 @@ def assert_steered(lab, chain, source, destination, **packet):
 
 def assert_ordinary(lab, source, destination, **packet):
     """A packet arrives and meets no compute host. Returns its switches."""
-    ovs.purge_cache()
     seen = trace(lab, source, destination, patience=5, **packet)
     assert seen.delivered
     assert set(seen.route.path) <= set(lab.layout.switches)
@@ -51,7 +48,6 @@ def assert_ordinary(lab, source, destination, **packet):
 
 def assert_stopped(lab, source, destination, **packet):
     """A packet does not arrive. Returns how far it came."""
-    ovs.purge_cache()
     seen = trace(lab, source, destination, patience=0.5, **packet)
     assert not seen.delivered
     return seen.route.path
