@@ -1,0 +1,72 @@
+"""What is written to a switch reads back equal, so that an audit finds no false difference."""
+
+import pytest
+
+from tests.fake.connections import Datapath, ofproto_v1_3_parser
+from tests.fake.switch import Switch
+
+# isort: split
+from ncp_ryu.control import classifier, pipeline
+from ncp_ryu.control.rules import IN_PORT, Change, Meter, Rule, Table, fields
+from ncp_ryu.model.request import Request
+from ncp_ryu.model.schema import parse
+from ncp_ryu.openflow import codec
+from tests.fake.layouts import request
+
+MATCHES = [
+    request(match={"protocol": "tcp", "source_port": "1-1023", "dscp": 0}),
+    request(match={"protocol": "sctp", "source": "10.1.0.0/16", "destination": "0.0.0.0/0"}),
+    request(version=6, match={"protocol": "udp", "destination_port": 0, "source": "fd00::/9"}),
+    request(version=6, match={"protocol": 0, "source": "::/96"}),
+]
+RULES = {
+    "fixed": [*pipeline.fixed_rules(True), pipeline.MASK_TEST, *pipeline.trunk_rules(3, False)],
+    "senders": [*pipeline.sender_rules(1, 5, 0x0A000001, 4), *pipeline.sender_rules(1, 5, 9, 6)],
+    "entries": [
+        Rule(Table.CLASSIFY, 9, fields(**match), IN_PORT, None, 7, fields(eth_dst=1, eth_src=2), 44)
+        for each in MATCHES
+        for match in classifier.packets(parse(Request, each).matches[0], True)
+    ],
+}
+
+
+@pytest.fixture
+def exchange():
+    """Sends a switch a Change, or the request that a class makes. Gives all that it says."""
+    datapath, switch, said = Datapath(1), Switch(1, None, None), []
+    switch.connect(lambda data: said.append(datapath.parse(data)))
+
+    def exchange(what):
+        message = codec.message(datapath, what) if isinstance(what, Change) else what(datapath)
+        said.clear()
+        switch.feed(datapath.serialize(message))
+        return list(said)
+
+    return exchange
+
+
+@pytest.mark.parametrize("kind", RULES)
+def test_rules_read_back_equal_and_are_deleted_by_their_key(exchange, kind):
+    exchange(Change(None, Meter(7, 1, 1)))
+    for rule in RULES[kind]:
+        assert exchange(Change(None, rule)) == []
+        [reply] = exchange(ofproto_v1_3_parser.OFPFlowStatsRequest)
+        assert [codec.counted(flow).rule for flow in reply.body] == [rule]
+        [removed] = exchange(Change(rule, None))
+        assert codec.is_ours(removed.cookie)
+        assert codec.counted(removed).rule.key == rule.key
+
+
+def test_meters_read_back_equal(exchange):
+    old = None
+    for new in (*(Meter.limiting(9, rate) for rate in (1, 64_000, 10**18)), None):
+        assert exchange(Change(old, new)) == []
+        [reply] = exchange(ofproto_v1_3_parser.OFPMeterConfigStatsRequest)
+        assert list(map(codec.meter, reply.body)) == ([new] if new else [])
+        old = new
+
+
+def test_an_error_is_put_in_words(exchange):
+    rule = Rule(Table.STEER, 3, fields(tcp_dst=80))
+    [error] = exchange(Change(None, rule))
+    assert codec.complaint(error, rule) == "a rule for table 1 with OFPBMC_BAD_PREREQ"

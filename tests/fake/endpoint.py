@@ -1,0 +1,50 @@
+"""A machine that answers ARP and neighbour discovery, and keeps all else that it receives."""
+
+from ipaddress import IPv4Address, IPv6Address, ip_address
+
+from tests.fake import packets
+
+
+class Endpoint:
+    def __init__(self, name, mac, ip, ip6, emit):
+        self.name, self.mac, self.ip, self.ip6 = name, mac, ip, ip6
+        self.emit = emit
+        self.silent = False
+        self.inbox = []
+        self.neighbours = {}
+
+    def packet(self, to, *, version=4, **fields):
+        """An IP packet for another endpoint. `fields` are those of `packets.ip`."""
+        source, destination = (self.ip, to.ip) if version == 4 else (self.ip6, to.ip6)
+        own = {"to_mac": to.mac, "from_mac": self.mac, "source": source, "destination": destination}
+        return packets.ip(**{**own, **fields})
+
+    def ask(self, address):
+        """Look for an address. The answer will be in `neighbours`."""
+        self.emit(packets.question(self.mac, self.ip6 if ":" in address else self.ip, address))
+
+    def announce(self):
+        self.ask(self.ip)
+
+    def receive(self, frame):
+        fields = packets.read(frame)
+        to = fields["eth_dst"]
+        if (
+            self.silent
+            or fields["eth_type"] == packets.LLDP
+            or not (to == self.mac or to >> 40 & 1)
+        ):
+            return
+        if "arp_op" in fields:
+            asks, sender = fields["arp_op"] == 1, IPv4Address(fields["arp_spa"])
+            subject = IPv4Address(fields["arp_tpa"]) if asks else sender
+        elif "ipv6_nd_target" in fields:
+            asks = fields["icmpv6_type"] == packets.SOLICITATION
+            sender, subject = IPv6Address(fields["ipv6_src"]), IPv6Address(fields["ipv6_nd_target"])
+        else:
+            self.inbox.append(frame)
+            return
+        if not asks:
+            self.neighbours[str(subject)] = fields["eth_src"]
+        elif subject in (ip_address(self.ip), ip_address(self.ip6)):
+            self.emit(packets.answer(self.mac, subject, fields["eth_src"], sender))
