@@ -11,7 +11,6 @@ from ncp_ryu.control.claims import Claims
 from ncp_ryu.control.counters import Counters
 from ncp_ryu.control.endpoints import Endpoints
 from ncp_ryu.control.events import Events
-from ncp_ryu.control.forwarding import Forwarding
 from ncp_ryu.control.health import Health
 from ncp_ryu.control.loop import Loop, Turns, settle
 from ncp_ryu.control.planner import Planner
@@ -37,7 +36,6 @@ class Chains:
         events: Events,
         store: Store,
         endpoints: Endpoints,
-        forwarding: Forwarding,
         claims: Claims,
         counters: Counters,
         health: Health,
@@ -52,7 +50,6 @@ class Chains:
         self._events = events
         self._store = store
         self._endpoints = endpoints
-        self._forwarding = forwarding
         self._claims = claims
         self._counters = counters
         self._health = health
@@ -90,9 +87,9 @@ class Chains:
         async with self._turns.take(request.name):
             if twin := self._twin(request):
                 return twin
+            new = await self._admit(request, None)
             if len(self._registry.chains) >= MAX_CHAINS:
                 raise Refusal("busy", f"there are {MAX_CHAINS} chains already; delete some")
-            new = await self._admit(request, None)
             chain = self._registry.add(new, busy="being created")
             chain.state, chain.reason = "pending", chain.busy  # no event: it may yet be refused
             self._counters.open(new.number)
@@ -155,10 +152,6 @@ class Chains:
             self._registry.replace(chain, new)
             self._repair.look_at(chain)
 
-        # The endpoints' ARP, and the replies of a one-way chain, go the ordinary way.
-        a, b = (self._endpoints.by_ip[ip] for ip in (new.request.source, new.request.destination))
-        self._forwarding.reach(a, b.port.switch)
-        self._forwarding.reach(b, a.port.switch)
         drain = DRAIN + (self._health.delay(old.route) / 1e9 if old and old.route else 0)
         await self._rollout.change(chain.name, old, new, commit, drain)
         chain.busy = None

@@ -73,7 +73,6 @@ class Controller:
             events,
             store,
             endpoints,
-            forwarding,
             claims,
             counters,
             health,

@@ -96,7 +96,7 @@ class Discovery:
             raise ValueError("not signed by a connected agent")
         watch = self._watches[port]
         if proof not in watch.proofs:
-            self._probe(port)
+            self.probe(port)
         elif not port.peer:
             self._heard(watch)
             if host.port is not port or not host.confirmed:
@@ -121,7 +121,7 @@ class Discovery:
             self._watches.pop(port, None)
         elif port not in self._watches:
             self._watches[port] = _Watch(self._loop.now + (0 if port.endpoints else SETTLE))
-            self._probe(port)
+            self.probe(port)
 
     async def _patrol(self, switch: Switch, channel: Channel) -> None:
         await self._loop.sleep(TICK * (switch.dpid * 0.618 % 1))  # out of step with the others
@@ -138,10 +138,10 @@ class Discovery:
                     idle = not port.trunk and not port.host
                     watch.due = self._loop.now + (interval + EDGE_INTERVAL if idle else interval)
                     watch.due -= TICK / 2
-                    self._probe(port)
+                    self.probe(port)
             await self._loop.sleep(TICK)
 
-    def _probe(self, port: Port) -> None:
+    def probe(self, port: Port) -> None:
         watch = self._watches.get(port)
         if watch and port.switch.channel:
             proof = secrets.token_bytes(12)
@@ -171,7 +171,7 @@ class Discovery:
         delay = self._topology.delay((port.switch.name, port.number), (far.switch.name, far.number))
         for _ in range(RETRIES):
             for _ in range(copies):
-                self._probe(port)
+                self.probe(port)
             if await self._loop.wait(arrived, RETRY_WAIT + delay / 1e9):
                 break
             await _caught_up(port, far)

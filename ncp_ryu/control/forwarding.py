@@ -2,11 +2,12 @@
 
 The rules for one MAC follow one tree, so they cannot loop. In a small network every switch gets
 them as soon as the endpoint is known. In a large one they reach out only to the switches that have
-sent to it.
+sent to it, or have the other end of one of its chains.
 """
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
 from ipaddress import ip_address
 
@@ -34,6 +35,8 @@ class Forwarding:
         self._traits: dict[Switch, tuple[bool, int]] = {}
         self._stale: dict[int, None] = {}
         self._all_stale = False
+        self._ways_of: dict[str, set[tuple[int, str]]] = {}
+        self._users: dict[int, Counter[str]] = {}
         topology.switch_changed.listeners.append(self._switch_changed)
         topology.port_changed.listeners.append(self._port_changed)
         endpoints.changed.listeners.append(self._endpoint_changed)
@@ -48,6 +51,21 @@ class Forwarding:
             self._route(endpoint.mac)
         way = self._ways(endpoint.port, [sender])
         return {switch.name for switch in way} if sender in way else None
+
+    def keep_ways(self, chain: str, ways: set[tuple[int, str]]) -> None:
+        """Replace the ways, each to a MAC from a switch, that exist for a chain's sake."""
+        before = self._ways_of.pop(chain, set())
+        if ways:
+            self._ways_of[chain] = ways
+        for mac, switch in before ^ ways:
+            users = self._users.setdefault(mac, Counter())
+            users[switch] += 1 if (mac, switch) in ways else -1
+            if not users[switch]:
+                del users[switch]
+            if not users:
+                del self._users[mac]
+            if users[switch] == int((mac, switch) in ways) and not self._is_small:
+                self._route(mac)  # it is the first user, or was the last
 
     def share(self, link_ids: Iterable[str]) -> None:
         """Reservations changed on these links."""
@@ -118,7 +136,8 @@ class Forwarding:
         way: dict[Switch, Port] = {}
         if endpoints := self._endpoints.by_mac.get(mac):
             switches = self._topology.switches
-            names = switches if self._is_small else {s for e in endpoints for s in e.senders}
+            senders = set(self._users.get(mac, ())).union(*(e.senders for e in endpoints))
+            names = switches if self._is_small else senders
             way = self._ways(endpoints[0].port, [switches[n] for n in names if n in switches])
         match = fields(eth_dst=mac)
         rules = [

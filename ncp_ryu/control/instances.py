@@ -15,7 +15,7 @@ from ncp_ryu.control.topology import ComputeHost, Topology
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.specs import fingerprint
 
-ANSWER_TIMEOUT = 25.0
+START_TIMEOUT, STOP_TIMEOUT = 23.0, 5.0
 
 
 class Peer(Protocol):
@@ -156,7 +156,7 @@ class Instances:
 
     async def _start(self, host: str, spec: Spec, instance: Instance) -> None:
         try:
-            await self.ask(host, "instance.start", spec, ANSWER_TIMEOUT)
+            await self.ask(host, "instance.start", spec, START_TIMEOUT)
         except Refusal as refusal:
             instance.state, instance.message = "failed", refusal.message
         if instance.state == "starting":
@@ -165,7 +165,7 @@ class Instances:
 
     async def _stop(self, host: str, number: int) -> None:
         with suppress(Refusal):  # an agent that comes back is reconciled then
-            await self.ask(host, "instance.stop", {"id": number}, ANSWER_TIMEOUT)
+            await self.ask(host, "instance.stop", {"id": number}, STOP_TIMEOUT)
 
     def _announce(self, host: str, number: int) -> None:
         if spec := self._wanted.get(host, {}).get(number):

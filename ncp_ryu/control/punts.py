@@ -29,6 +29,8 @@ PORT_RATE, PORT_BURST = 100, 400
 BROADCAST_RATE, BROADCAST_BURST = 2000, 10_000
 """Packet-outs a second, and at once, that one port's broadcasts may cause."""
 MUTE = 2.0
+ECHO_WITHIN = 0.9
+"""Seconds for which a broadcast is remembered, so that it cannot circle."""
 UNREACHABLE = 1.0
 """Seconds that a switch drops frames for a MAC that we know no way to."""
 
@@ -71,6 +73,7 @@ class Punts:
         self._claims = claims
         self._default_forwarding = default_forwarding
         self._allowances: dict[Port, tuple[_Allowance, _Allowance]] = {}
+        self._broadcasts: dict[bytes, Port] = {}
         self._unreachable: set[tuple[str, int]] = set()
         topology.port_changed.listeners.append(self._port_changed)
 
@@ -95,6 +98,8 @@ class Punts:
                 self._loop.spawn(self._forward(port, frame, header))
         elif wait := self._discovery.unsettled_for(port):
             self._loop.later(wait, partial(self._when_settled, port, frame, header, neighbour))
+        elif self._broadcasts.get(frame.rstrip(b"\0"), port) is not port:
+            self._discovery.probe(port)  # our own copy came back, over a link not yet discovered
         elif neighbour:
             self._learn(port, frame, header, neighbour)
         elif not frames.is_group(header.destination):
@@ -175,6 +180,9 @@ class Punts:
 
     def _broadcast(self, port: Port, frame: bytes) -> None:
         if self._afford_broadcast(port):
+            unpadded = frame.rstrip(b"\0")
+            self._broadcasts[unpadded] = port
+            self._loop.later(ECHO_WITHIN, lambda: self._broadcasts.pop(unpadded, None))
             self._endpoints.broadcast(frame, skip=port)
 
     def _afford_broadcast(self, port: Port) -> bool:

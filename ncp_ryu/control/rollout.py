@@ -160,6 +160,9 @@ class Rollout:
             for link in {**held.bandwidth, **usage.bandwidth}
             if held.bandwidth.get(link) != usage.bandwidth.get(link)
         )
+        # The endpoints' ARP, and the replies of a one-way chain, go the ordinary way.
+        pairs = [pair for version in versions for pair in (version.ends, version.ends[::-1])]
+        self._forwarding.keep_ways(name, {(goal.mac, sender.switch) for goal, sender in pairs})
         self._claims.hold(name, *versions)
         self._numbers.hold(name, *versions)
 

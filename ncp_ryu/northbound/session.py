@@ -10,9 +10,10 @@ from typing import Any, Callable
 
 from ncp_ryu.control.loop import Timer
 from ncp_ryu.errors import Refusal, brief, nearest
+from ncp_ryu.model.schema import parse
 from ncp_ryu.northbound.agents import AgentLink
 from ncp_ryu.northbound.decoding import decode
-from ncp_ryu.northbound.methods import Methods
+from ncp_ryu.northbound.methods import Methods, NoParams
 from ncp_ryu.settings import MAX_MESSAGE
 
 log = logging.getLogger("ncp")
@@ -155,7 +156,7 @@ class Session:
             self._agent.answered(message)
             return reply(None)
         call_id = message.get("id") if isinstance(message, dict) else None
-        if not isinstance(call_id, (str, int, float, type(None))):
+        if type(call_id) not in (str, int, float, type(None)):
             call_id = message = None
         if (
             not isinstance(message, dict)
@@ -209,7 +210,8 @@ class Session:
         self._deadline.cancel()
         return {}
 
-    def _subscribe(self, _: object) -> Json:
+    def _subscribe(self, params: object) -> Json:
+        parse(NoParams, params or {})
         if not self._subscribed:
             self._subscribed = True
             self._controller.events.listeners.append(self._event)
