@@ -6,6 +6,7 @@ import pytest
 
 from ncp_ryu.control import chains
 from ncp_ryu.errors import Refusal
+from tests.fake import packets
 from tests.fake.layouts import request
 
 MIB = 1 << 20
@@ -176,3 +177,12 @@ def test_a_message_over_a_mebibyte_is_refused_before_its_end(net):
     client.write(b"x" * 3 * MIB + b"\n")
     assert len(client.call("chain.list")) == 1
     assert len(client.messages) == 3
+
+
+def test_a_symmetric_match_that_overlaps_its_own_replies_on_one_port(build, square):
+    net = build(square)
+    net.endpoints["h1"].emit(packets.question(9, "10.0.0.9", "10.0.0.9"))
+    net.run()
+    match = {"source": "192.168.0.0/16", "destination": "192.168.0.0/16"}
+    refusal = refusal_of(net, "chain.create", request(destination=9, match=match, symmetric=True))
+    assert refusal.reason == "overlap"

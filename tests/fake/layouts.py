@@ -31,7 +31,7 @@ def from_graph(graph, capacity=8, bandwidth=100):
 
 
 def generated(seed, size=5):
-    """A connected network with loops, a parallel link, and switches with several devices or none."""
+    """A connected network with loops, parallel links, and any number of devices a switch."""
     rng = random.Random(seed)
     numbers = range(1, size + 1)
     pairs = [(rng.randrange(1, n), n) for n in numbers[1:]]

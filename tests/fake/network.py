@@ -37,7 +37,7 @@ class Wire:
 
 @dataclass
 class Trace:
-    """`hops` names switches, hosts and the endpoint reached. A function is (host, instance spec)."""
+    """`hops` names switches, hosts and the endpoint reached. A function is (host, spec)."""
 
     outcome: str = "dropped"
     hops: list = field(default_factory=list)
@@ -48,7 +48,7 @@ class Trace:
 
 
 class Network:
-    """Built from a Layout. `switches` gives options by switch name, and `config` is NCP_CONFIG's."""
+    """Built from a Layout. `switches` gives options by name, and `config` is NCP_CONFIG's."""
 
     def __init__(self, layout, folder, *, config=None, switches=None, seed=None):
         self.now = 0.0
