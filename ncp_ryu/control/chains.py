@@ -25,6 +25,7 @@ from ncp_ryu.model.request import Request
 MAX_CHAINS = 100_000
 DRAIN = 0.25
 """Seconds, beyond the delay of its links, that packets have to leave the old version of a chain."""
+DELETE_DRAIN = 0.03
 NAT_SEARCH = (0.2,)
 """How long a machine that has not spoken has to defend an address that a NAT asks for."""
 
@@ -115,7 +116,7 @@ class Chains:
             self._store.write(Version, name, None)
             chain.busy = "being deleted"
             chain.state, chain.reason = "pending", chain.busy
-            await self._rollout.change(name, chain.version, None, commit=lambda: None)
+            await self._rollout.change(name, chain.version, None, lambda: None, DELETE_DRAIN)
             self._forget(chain)
             self._registry.show(chain, "deleted", None)
             return chain

@@ -43,6 +43,12 @@ class Claims:
             if address in self._endpoints.by_ip or self._endpoints.is_pinned(address):
                 message = f"the NAT address {address} belongs to an endpoint; choose an unused one"
                 raise Refusal("overlap", message)
+        forward, *replies = request.matches
+        if any(map(forward.overlaps, replies)) and self._same_port(
+            request.source, request.destination
+        ):
+            message = "its match overlaps its own replies, which enter by the same port; narrow it"
+            raise Refusal("overlap", message, {"chain": request.name})
         by_pair = self._matches.get(request.priority, {})
         for mine in _claims(request):
             pair = _pair(mine.match)

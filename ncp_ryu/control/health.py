@@ -57,6 +57,11 @@ class Health:
             for a, b in zip(leg, leg[1:])
         )
 
+    def is_enforced(self, route: Route) -> bool:
+        """Whether the chain has its meters, and every switch on its way meters other traffic."""
+        known = self._topology.switches
+        return route.policed and all(s in known and known[s].max_meters for s in route.switches)
+
     def _switches(self, version: Version, route: Route) -> Iterator[Fault]:
         names = route.switches
         for name in names:

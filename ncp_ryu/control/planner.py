@@ -74,7 +74,7 @@ class Planner:
             self._ledger.check(request.name, usage)
 
         legs = tuple(self._legs(placement, source.port, destination.port))
-        policers, enforced = self._police(request, legs)
+        policers, policed = self._police(request, legs)
         instances = []
         for at, host in enumerate(placement.hosts):
             was_on, number = survivors.get(at, ("", 0))
@@ -82,7 +82,7 @@ class Planner:
                 number if was_on == host and number not in failed else self._numbers.next()
             )
         lane = 1 - old.route.lane if old and old.route else 0
-        route = Route(lane, placement.hosts, tuple(instances), legs, policers, enforced, usage)
+        route = Route(lane, placement.hosts, tuple(instances), legs, policers, policed, usage)
         number = old.number if old else self._numbers.next()
         return Version(number, request, algorithm, (source.end, destination.end), route)
 
@@ -148,8 +148,7 @@ class Planner:
         self, request: Request, legs: tuple[tuple[Hop, ...], ...]
     ) -> tuple[tuple[Policer, ...], bool]:
         """A meter where traffic enters, and again wherever the reserved bandwidth changes."""
-        switches = self._topology.switches
-        enforced = all(switches[hop.switch].max_meters for leg in legs for hop in leg)
+        policed = True
         bandwidths = request.leg_bandwidths
         policers: list[Policer] = []
         for backward in (False, True)[: len(request.matches)]:
@@ -162,8 +161,8 @@ class Planner:
                         policers.append(Policer(leg, backward, switch, meter))
                         limit = bandwidths[leg]
                     else:
-                        enforced = False
-        return tuple(policers), enforced
+                        policed = False
+        return tuple(policers), policed
 
     def _free_meter(self, switch: str) -> int | None:
         ids = chain_meter_ids(self._topology.switches[switch].max_meters)

@@ -68,7 +68,8 @@ class Route:
     instances: tuple[int, ...]
     legs: tuple[tuple[Hop, ...], ...]
     policers: tuple[Policer, ...]
-    enforced: bool
+    policed: bool
+    """False if a switch had no meter for one of the policers that the chain needs."""
     usage: Usage
 
     @property

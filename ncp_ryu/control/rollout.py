@@ -108,11 +108,11 @@ class Rollout:
         after: Steering,
         drain: float,
     ) -> None:
-        if old and old.route and new:
+        if old and old.route:
             await self._tables.drain(self._want(name, _handover(before, after, False)))
-            if new.route:
-                await self._loop.sleep(drain)
-            await self._counters.carry_over(old)
+            await self._loop.sleep(drain)
+            if new:
+                await self._counters.carry_over(old)
         stops = self._instances.want(name, compile_instances(new))
         await self._tables.drain(self._want(name, after.all))
         await settle(stops)
@@ -170,8 +170,9 @@ class Rollout:
 def _handover(before: Steering, after: Steering, keep_old_entries: bool) -> list[Placed]:
     """Both lanes, with packets entering the new one."""
     entries, guards = after.entries, after.guards
-    if before.entries and after.entries:
-        # Old entries go only once the new ones are confirmed, so there is never a gap.
+    going_down = after.guards and not after.entries
+    if before.entries and not going_down:
+        # Old entries go only once their guards have gone or new entries stand, so no gap opens.
         entries = before.entries + entries if keep_old_entries else entries
         if {rule.key for _, rule in before.guards} != {rule.key for _, rule in guards}:
             # A guard for packets that did not match before must not catch those still under way.

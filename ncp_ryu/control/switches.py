@@ -7,7 +7,7 @@ import logging
 from ncp_ryu.control import pipeline
 from ncp_ryu.control.counters import Counters
 from ncp_ryu.control.punts import Punts
-from ncp_ryu.control.rules import Channel, Counted
+from ncp_ryu.control.rules import Channel, Counted, port_meter_ids
 from ncp_ryu.control.tables import Tables
 from ncp_ryu.control.topology import Switch, Topology
 
@@ -32,6 +32,7 @@ class Switches:
         self._fixed = list(pipeline.fixed_rules(default_forwarding))
         self._connected: dict[Channel, Switch] = {}
         self._channels: dict[int, Channel] = {}
+        tables.changed.listeners.append(self._check_meters)
 
     async def opened(self, dpid: int, channel: Channel) -> None:
         if dpid in self._channels:
@@ -49,13 +50,20 @@ class Switches:
         masks_ports = not self._tables.complaint(("mask test", name), [name])
         if not masks_ports:
             self._tables.want(("mask test", name), [])
-        if any(self._tables.complaint(("port", str(p)), [name]) for p in switch.ports.values()):
-            self._topology.describe(switch, 0, channel.ports)  # it offers meters, but takes none
-        if not switch.max_meters:
+        if not channel.max_meters:
             log.warning("%s has no meters: reservations through it are not enforced", name)
         if complaint := self._tables.complaint(("fixed", name), [name]):
             log.error("%s, so it cannot carry chains", complaint)
         self._topology.switch_ready(switch, channel, masks_ports)
+
+    def _check_meters(self, name: str) -> None:
+        """Ordinary traffic must flow even through a switch that offers meters but takes none."""
+        switch = self._topology.switches.get(name)
+        if switch and switch.dpid in self._channels:
+            ids = port_meter_ids(switch.max_meters)
+            if any(isinstance(key, int) and key in ids for key in self._tables[name].rejected):
+                log.warning("%s rejects meters: reservations through it are not enforced", name)
+                self._topology.describe(switch, 0, self._channels[switch.dpid].ports)
 
     def closed(self, channel: Channel, why: str) -> None:
         if switch := self._connected.pop(channel, None):

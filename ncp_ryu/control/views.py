@@ -34,7 +34,7 @@ def chain_view(chain: Chain, health: Health) -> Json:
         ],
         "legs": legs,
         "delay": plain(health.delay(route)) if route else None,
-        "enforced": bool(route and route.enforced),
+        "enforced": bool(route and health.is_enforced(route)),
     }
 
 
