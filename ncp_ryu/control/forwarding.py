@@ -104,9 +104,12 @@ class Forwarding:
         if self._topology.switches.get(switch.name) is not switch:
             self._traits.pop(switch, None)
             self._reroute_all()
-        elif self._traits.get(switch) != traits:
+        elif (before := self._traits.get(switch)) != traits:
             self._traits[switch] = traits
             self._reroute_all()
+            if before and before[1] != switch.max_meters:
+                for mac in self._endpoints.by_mac:
+                    self._route(mac)  # now, for a meter that is deleted takes its rules along
 
     def _endpoint_changed(self, endpoint: Endpoint) -> None:
         rules: Iterable[Rule] = ()

@@ -98,7 +98,7 @@ class Punts:
                 self._loop.spawn(self._forward(port, frame, header))
         elif wait := self._discovery.unsettled_for(port):
             self._loop.later(wait, partial(self._when_settled, port, frame, header, neighbour))
-        elif self._broadcasts.get(frame.rstrip(b"\0"), port) is not port:
+        elif (origin := self._broadcasts.get(frame.rstrip(b"\0"), port)) is not port and origin.up:
             self._discovery.probe(port)  # our own copy came back, over a link not yet discovered
         elif neighbour:
             self._learn(port, frame, header, neighbour)
