@@ -7,6 +7,7 @@ import select
 import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 from ncp_ryu.lab.process import wait_for
 from ncp_ryu.lab.wire import Route, trace
@@ -22,6 +23,10 @@ def request(name, source, destination, *cpus, **fields):
         "functions": [{"type": "monitor", "cpu": cpu} for cpu in cpus],
         **fields,
     }
+
+
+def function(kind, cpu=1, **params):
+    return {"type": kind, "cpu": cpu, "params": params}
 
 
 def udp(port):
@@ -53,25 +58,32 @@ def assert_stopped(lab, source, destination, **packet):
     return seen.route.path
 
 
-def assert_tcp_works(lab, source, destination, size=300_000):
-    data = os.urandom(size)
-
-    def receive():
-        connection, _ = server.accept()
-        connection.settimeout(30)
-        with connection, connection.makefile("rb") as stream:
-            return stream.read()
-
-    with lab.open_socket(destination, kind=socket.SOCK_STREAM) as server:
+@contextmanager
+def connected(lab, source, destination, address=None):
+    """Both ends of a TCP connection."""
+    address = address or lab.net[destination].IP()
+    kind = (socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_STREAM)
+    with lab.open_socket(destination, *kind) as server, lab.open_socket(source, *kind) as near:
         server.settimeout(30)
         server.listen()
-        with ThreadPoolExecutor(1) as pool:
-            received = pool.submit(receive)
-            with lab.open_socket(source, kind=socket.SOCK_STREAM) as sender:
-                sender.settimeout(30)
-                sender.connect((lab.net[destination].IP(), server.getsockname()[1]))
-                sender.sendall(data)
-            assert received.result() == data
+        near.settimeout(30)
+        near.connect((address, server.getsockname()[1]))
+        with server.accept()[0] as far:
+            far.settimeout(30)
+            yield near, far
+
+
+def download(sender, receiver, size):
+    data = os.urandom(size)
+    with ThreadPoolExecutor(1) as pool, receiver.makefile("rb") as stream:
+        received = pool.submit(stream.read, size)
+        sender.sendall(data)
+        assert received.result() == data
+
+
+def assert_tcp_works(lab, source, destination, size=300_000):
+    with connected(lab, source, destination) as (near, far):
+        download(near, far, size)
 
 
 def holdings(lab):
