@@ -21,7 +21,7 @@ class Flow(NamedTuple):
 
 
 def measure(lab: Lab, flows: Sequence[Flow], seconds: int) -> list[float]:
-    """Run all flows at once, on ports from 5201 up. Gives the Mb/s of payload that each delivered."""
+    """Run all flows at once, on ports from 5201 up. Gives the Mb/s of payload delivered."""
 
     def start(host: str, *arguments: object) -> subprocess.Popen[str]:
         command = ["mnexec", "-a", str(lab.net[host].pid), "iperf3", *map(str, arguments)]

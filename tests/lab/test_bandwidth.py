@@ -22,14 +22,14 @@ def test_a_chain_gets_its_reservation_and_no_more(lab, client):
     [udp] = measure(lab, [Flow("h1", "h6", 50)], seconds=4)
     assert 17 <= udp <= 23
     assert client.stats("held")["policed"] > 0
-    [tcp] = measure(lab, [Flow("h1", "h6")], seconds=4)
+    [tcp] = measure(lab, [Flow("h1", "h6")], seconds=8)
     assert 16 <= tcp <= 23
 
 
 def test_a_functions_own_bandwidth_holds_for_the_leg_that_leaves_it(lab, client):
     functions = [{"type": "monitor", "bandwidth": 5}]
     client.create(request("narrow", "h1", "h2", functions=functions, bandwidth=20))
-    [udp] = measure(lab, [Flow("h1", "h2", 15)], seconds=2)
+    [udp] = measure(lab, [Flow("h1", "h2", 15)], seconds=3)
     assert 4 <= udp <= 6
 
 
