@@ -59,9 +59,9 @@ class Meter(NamedTuple):
 
     @classmethod
     def limiting(cls, meter_id: int, bits_per_second: int) -> Meter:
-        """A quarter of a second of burst lets TCP fill the rate; ten packets let it start."""
+        """A third of a second of burst lets TCP fill the rate; ten packets let it start."""
         kbps = min(max(1, -(-bits_per_second // 1000)), 0xFFFFFFFF)
-        return cls(meter_id, kbps, min(max(kbps // 4, 128), 1_000_000))
+        return cls(meter_id, kbps, min(max(kbps // 3, 128), 1_000_000))
 
 
 Item = Union[Rule, Meter]
