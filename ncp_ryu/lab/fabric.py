@@ -112,6 +112,29 @@ class Fabric:
                 end.cmd(f"ip address replace {ip6} dev {end} nodad")
         self._emulate(ends[0].link)
 
+    def stop_switch(self, name: str) -> None:
+        """Remove a switch with all its rules. Its cables stay up, and carry nothing."""
+        self.net[name].stop(deleteIntfs=False)
+
+    def start_switch(self, name: str) -> None:
+        switch = self.net[name]
+        switch.start(self.net.controllers)
+        for end in switch.intfList():
+            self._emulate_end(end)
+
+    def move(self, host: str, switch: str, port: int | None = None) -> tuple[str, int]:
+        """Plug a host's cable into another switch. Gives the switch and port that it left."""
+        cable = self.net[host].intf().link
+        end, new = cable.intf2, self.net[switch]
+        left = end.node.name, end.node.ports[end]
+        end.node.vsctl("del-port", end)
+        end.node.delIntf(end)
+        end.node = new
+        new.addIntf(end, port)
+        new.vsctl("add-port", new, end, new.intfOpts(end))
+        self._emulate_end(end)
+        return left
+
     def close(self) -> None:
         """End the nodes' shells. Their interfaces vanish with the namespaces."""
         for node in self.net.values():
@@ -125,22 +148,25 @@ class Fabric:
         return cable.intf1, cable.intf2
 
     def _emulate(self, cable: Any) -> None:
-        link = self._stated.get(cable)
+        for end in (cable.intf1, cable.intf2):
+            self._emulate_end(end)
+
+    def _emulate_end(self, end: Any) -> None:
+        link = self._stated.get(end.link)
         if not link:
             return
-        for end in (cable.intf1, cable.intf2):
-            parent = "root"
-            if self.shape and link.bandwidth:
-                rate = f"rate {round(link.bandwidth * 1e6)}bit burst 15k cburst 15k quantum 1514"
-                _must(end, f"tc qdisc add dev {end} root handle 1: htb default 1")
-                _must(end, f"tc class add dev {end} parent 1: classid 1:1 htb {rate}")
-                parent = "parent 1:1"
-            if self.delays and link.delay:
-                _must(end, f"tc qdisc add dev {end} {parent} netem delay {link.delay:f}ms")
-            elif parent != "root":
-                # The userspace datapath sends on all ports through one socket. A long queue on one
-                # port would fill its buffer, and the others would drop too.
-                _must(end, f"tc qdisc add dev {end} {parent} pfifo limit 32")
+        parent = "root"
+        if self.shape and link.bandwidth:
+            rate = f"rate {round(link.bandwidth * 1e6)}bit burst 15k cburst 15k quantum 1514"
+            _must(end, f"tc qdisc add dev {end} root handle 1: htb default 1")
+            _must(end, f"tc class add dev {end} parent 1: classid 1:1 htb {rate}")
+            parent = "parent 1:1"
+        if self.delays and link.delay:
+            _must(end, f"tc qdisc add dev {end} {parent} netem delay {link.delay:f}ms")
+        elif parent != "root":
+            # The userspace datapath sends on all ports through one socket. A long queue on one
+            # port would fill its buffer, and the others would drop too.
+            _must(end, f"tc qdisc add dev {end} {parent} pfifo limit 32")
 
 
 def _must(end: Any, command: str) -> None:

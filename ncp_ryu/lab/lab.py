@@ -146,6 +146,11 @@ class Lab:
         """Each switch's rules and meters, without counters."""
         return {name: ovs.flows(name) + ovs.meters(name) for name in self.layout.switches}
 
+    def instances(self, host: str | None = None) -> list[str]:
+        """The network namespaces of the running functions, on one compute host or on all."""
+        prefix = f"ncp-{self.net[host].intf()}-" if host else ""
+        return sorted(name for name in os.listdir("/run/netns") if name.startswith(prefix))
+
     def _start_agents(self, layout: Layout) -> None:
         for host in layout.hosts:
             node = self.net[host.name]

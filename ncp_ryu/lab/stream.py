@@ -18,28 +18,50 @@ from ncp_ryu.lab.wire import udp_pair
 
 _NUMBER = struct.Struct("!Q")
 _FIRST_TTL = 64
-_IP_RECVTTL = 12
+
+
+class _Options(NamedTuple):
+    """The socket options for the TTL of one IP version."""
+
+    level: int
+    send: int
+    receive: int
+
+
+_TTL = _Options(socket.IPPROTO_IP, socket.IP_TTL, 12)  # IP_RECVTTL
+_HOP_LIMIT = _Options(socket.IPPROTO_IPV6, socket.IPV6_UNICAST_HOPS, socket.IPV6_RECVHOPLIMIT)
 
 
 class Arrival(NamedTuple):
     number: int
     time: float
     functions: int
-    """How many functions the packet crossed, by its TTL."""
+    """How many functions the packet crossed, by its TTL. An echo counts both ways."""
 
 
 class Stream:
     """Sends UDP packets between two endpoints, `rate` a second, while its `with` block runs.
 
+    With `echo` the destination returns each packet, and it arrives when it is back at the source.
     Read `lost` and `longest_gap` after the block.
     """
 
     def __init__(
-        self, lab: Lab, source: str, destination: str, *, port: int = 9001, rate: float = 500
+        self,
+        lab: Lab,
+        source: str,
+        destination: str,
+        *,
+        port: int = 9001,
+        rate: float = 500,
+        ipv6: bool = False,
+        echo: bool = False,
     ) -> None:
         self.sent = 0
         self.arrivals: list[Arrival] = []
-        self._sockets = udp_pair(lab, source, destination, port)
+        self._sockets = udp_pair(lab, source, destination, port, ipv6=ipv6)
+        self._ttl = _HOP_LIMIT if ipv6 else _TTL
+        self._echo = echo
         self._interval = 1 / rate
         self._stopping = Event()
 
@@ -65,9 +87,10 @@ class Stream:
     def __enter__(self) -> Stream:
         with ExitStack() as undo:
             out, end = undo.enter_context(self._sockets)
-            out.setblocking(False)
-            out.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, _FIRST_TTL)
-            end.setsockopt(socket.IPPROTO_IP, _IP_RECVTTL, 1)
+            for each in (out, end):
+                each.setblocking(False)
+                each.setsockopt(self._ttl.level, self._ttl.send, _FIRST_TTL)
+                each.setsockopt(self._ttl.level, self._ttl.receive, 1)
             self._began = self._ended = time.monotonic()
             worker = undo.enter_context(ThreadPoolExecutor(1))
             undo.callback(worker.submit(self._run, out, end).result)
@@ -87,16 +110,24 @@ class Stream:
                 self.sent += 1
                 self._ended = now
                 due = max(due + self._interval, now)
-            self._receive(end, max(0, due - now))
-        while len(self.arrivals) < self.sent and self._receive(end, 1):
+            self._receive(out, end, max(0, due - now))
+        while len(self.arrivals) < self.sent and self._receive(out, end, 1):
             pass
 
-    def _receive(self, end: socket.socket, timeout: float) -> bool:
-        """Take all that has arrived, after waiting at most `timeout` for the first."""
-        known = len(self.arrivals)
-        while select.select([end], [], [], timeout)[0]:
-            data, [(_, _, ttl)], *_ = end.recvmsg(_NUMBER.size, socket.CMSG_SPACE(4))
-            functions = _FIRST_TTL - int.from_bytes(ttl, sys.byteorder)
-            self.arrivals.append(Arrival(_NUMBER.unpack(data)[0], time.monotonic(), functions))
-            timeout = 0
-        return len(self.arrivals) > known
+    def _receive(self, out: socket.socket, end: socket.socket, timeout: float) -> bool:
+        """Take all that has come, after waiting at most `timeout` for the first."""
+        heard = False
+        while ready := select.select([out, end], [], [], 0 if heard else timeout)[0]:
+            heard = True
+            with suppress(OSError):  # an ICMP error
+                data, [(_, _, raw)], _, sender = ready[0].recvmsg(
+                    _NUMBER.size, socket.CMSG_SPACE(4)
+                )
+                ttl = int.from_bytes(raw, sys.byteorder)
+                if self._echo and ready[0] is end:
+                    end.setsockopt(self._ttl.level, self._ttl.send, ttl)
+                    end.sendto(data, sender)
+                else:
+                    [number] = _NUMBER.unpack(data)
+                    self.arrivals.append(Arrival(number, time.monotonic(), _FIRST_TTL - ttl))
+        return heard

@@ -1,0 +1,84 @@
+"""Faults that last for a `with` block, and are mended at its end."""
+
+from __future__ import annotations
+
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ncp_ryu.lab.lab import FOLDER, Lab
+from ncp_ryu.lab.process import Daemon, run
+
+
+@contextmanager
+def link_down(lab: Lab, one: str, other: str) -> Iterator[None]:
+    lab.fabric.cut(one, other)
+    try:
+        yield
+    finally:
+        lab.fabric.restore(one, other)
+
+
+@contextmanager
+def link_silent(lab: Lab, one: str, other: str) -> Iterator[None]:
+    lab.fabric.silence(one, other)
+    try:
+        yield
+    finally:
+        lab.fabric.restore(one, other)
+
+
+@contextmanager
+def switch_stopped(lab: Lab, switch: str) -> Iterator[None]:
+    lab.fabric.stop_switch(switch)
+    try:
+        yield
+    finally:
+        lab.fabric.start_switch(switch)
+
+
+@contextmanager
+def switch_disconnected(switch: str) -> Iterator[None]:
+    """The switch keeps its rules, and calls a socket that does not exist."""
+    target = run("ovs-vsctl", "get", "controller", switch, "target").strip()
+    run("ovs-vsctl", "set", "controller", switch, f'target="unix:{FOLDER}/{switch}.controller"')
+    try:
+        yield
+    finally:
+        run("ovs-vsctl", "set", "controller", switch, f"target={target}")
+
+
+@contextmanager
+def moved(lab: Lab, host: str, switch: str) -> Iterator[None]:
+    home = lab.fabric.move(host, switch)
+    try:
+        yield
+    finally:
+        lab.fabric.move(host, *home)
+
+
+@contextmanager
+def stopped(daemon: Daemon) -> Iterator[None]:
+    daemon.stop()
+    try:
+        yield
+    finally:
+        daemon.start()
+
+
+@contextmanager
+def killed(daemon: Daemon) -> Iterator[None]:
+    daemon.kill()
+    try:
+        yield
+    finally:
+        daemon.start()
+
+
+@contextmanager
+def frozen(daemon: Daemon) -> Iterator[None]:
+    daemon.signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        daemon.signal(signal.SIGCONT)

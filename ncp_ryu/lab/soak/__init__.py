@@ -1,0 +1,1 @@
+"""Random faults under traffic, and a count of the promises that they broke."""
