@@ -65,7 +65,9 @@ class Chains:
         for version in self._store.take(Version).values():
             self._counters.open(version.number)
             self._rollout.restore(version)
-            self._repair.look_at(self._registry.add(version))
+            chain = self._registry.add(version)
+            self._repair.guard(chain)
+            self._repair.look_at(chain)
 
     def all(self) -> list[Chain]:
         self._repair.look_at_touched()
@@ -151,6 +153,7 @@ class Chains:
         def commit() -> None:
             self._store.write(Version, chain.name, new)
             self._registry.replace(chain, new)
+            self._repair.guard(chain)
             self._repair.look_at(chain)
 
         drain = DRAIN + (self._health.delay(old.route) / 1e9 if old and old.route else 0)
@@ -160,5 +163,6 @@ class Chains:
 
     def _forget(self, chain: Chain) -> None:
         self._registry.remove(chain)
+        self._repair.guard(chain)
         self._counters.close(chain.version.number)
         self._repair.hope()

@@ -26,6 +26,8 @@ class Fault(NamedTuple):
     severity: Severity
     text: str
     instance: int | None = None
+    shared: bool = False
+    """Whether it may end when another chain gives way."""
 
 
 class Health:
@@ -120,10 +122,12 @@ class Health:
         ledger, max_delay = self._topology.ledger, version.request.max_delay
         for name in route.usage.cpu:
             if name in ledger.hosts and ledger.hosts[name].free < 0:
-                yield Fault(Severity.BROKEN, f"host {name} has less capacity than before")
+                yield Fault(
+                    Severity.BROKEN, f"host {name} has less capacity than before", shared=True
+                )
         for link_id in route.usage.bandwidth:
             if (link := ledger.links.get(link_id)) and link.free < 0:
                 text = f"the link from {link.source} to {link.target} is slower than before"
-                yield Fault(Severity.BROKEN, text)
+                yield Fault(Severity.BROKEN, text, shared=True)
         if max_delay is not None and self.delay(route) > amount(max_delay):
             yield Fault(Severity.BROKEN, "its paths take longer than max_delay")

@@ -14,11 +14,12 @@ from ncp_ryu.control.endpoints import Endpoint, Endpoints
 from ncp_ryu.control.events import Events
 from ncp_ryu.control.health import Fault, Severity
 from ncp_ryu.control.instances import Instances
-from ncp_ryu.control.loop import Loop, Timer, Turns
+from ncp_ryu.control.loop import Future, Loop, Timer, Turns, settle
 from ncp_ryu.control.planner import Planner
 from ncp_ryu.control.records import Version
 from ncp_ryu.control.registry import Chain, Registry
 from ncp_ryu.control.rollout import Rollout
+from ncp_ryu.control.steering import compile_rules
 from ncp_ryu.control.store import Store
 from ncp_ryu.control.tables import Tables
 from ncp_ryu.control.topology import Topology
@@ -29,6 +30,9 @@ ATTEMPTS = 3
 RETRY_INTERVAL = 5.0
 SHUN = 10.0
 """Seconds that a chain keeps off a host where its function has failed twice or would not start."""
+
+_NO_ROOM = ("no_capacity", "no_bandwidth")
+_FIRST_FAULT = "; the first fault: "
 
 
 class Repair:
@@ -50,12 +54,14 @@ class Repair:
         self._events = events
         self._store = store
         self._endpoints = endpoints
+        self._tables = tables
         self._registry = registry
         self._planner = planner
         self._rollout = rollout
         self._turns = turns
         self._touched: dict[Chain, None] = {}
         self._queued: set[Chain] = set()
+        self._changing: dict[Future[None], None] = {}
         self._retry = Timer()
         self._retry_at = float("inf")
 
@@ -74,6 +80,16 @@ class Repair:
                 self._queue(chain)
             elif chain.state == "down":
                 self._retry_within(RETRY_INTERVAL)
+
+    def guard(self, chain: Chain) -> None:
+        """Guard an endpoint's new switch before any ordinary rule leads there, and until the chain
+        has followed. That can take a while, for its other end may be moving too."""
+        guards = []
+        if self._registry.holds(chain):
+            moved = self._at_present_ends(chain.version)
+            if moved.ends != chain.version.ends:
+                guards = compile_rules(moved).guards
+        self._tables.want(("guards", chain.name), guards)
 
     def look_at_touched(self) -> None:
         """Catch up with changes in the network, so that states can be shown."""
@@ -104,8 +120,7 @@ class Repair:
     def _endpoint_changed(self, endpoint: Endpoint) -> None:
         self._changed(f"endpoint {endpoint.ip}")
         for chain in self._registry.depending_on(f"endpoint {endpoint.ip}"):
-            if chain.state == "down":
-                self._queue(chain)  # its guards must follow at once
+            self.guard(chain)
 
     def _retry_within(self, delay: float) -> None:
         if self._loop.now + delay < self._retry_at:
@@ -128,12 +143,12 @@ class Repair:
             self._queued.discard(chain)
             if not self._registry.holds(chain):
                 return
-            before = chain.version
+            before = chain.version.route
             try:
                 await self._mend(chain)
-            finally:
-                chain.busy = None
-            if chain.version.route is not before.route:
+            except Refusal as refusal:
+                await self._take_down(chain, refusal)
+            if chain.version.route is not before:
                 self.look_at(chain)
                 self.hope()
             else:
@@ -142,56 +157,62 @@ class Repair:
                     self._retry_within(RETRY_INTERVAL)
 
     async def _mend(self, chain: Chain) -> None:
-        old = chain.version
-        refusal, cause, blamed = None, None, None
-        for _ in range(ATTEMPTS):
+        """Give a chain a working route, or leave it to wait. Refused if it must be down."""
+        failures: list[Refusal] = []
+        waited = False
+        while len(failures) < ATTEMPTS:
             faults = self._registry.review(chain)
-            if old.route and (not faults or faults[0].severity == Severity.DOUBT):
+            if chain.version.route and all(f.severity == Severity.DOUBT for f in faults):
                 return
-            cause = faults[0].text if faults else None
+            if self._changing and faults and all(fault.shared for fault in faults):
+                await settle(self._changing)  # if another chain gives way, this one need not
+                continue
             # While anything is in doubt the chain may be working, so its instances must stay.
             patient = any(fault.severity < Severity.BROKEN for fault in faults)
             try:
                 new = self._plan(chain, faults, patient)
             except Refusal as no_place:
+                if faults and self._changing and not waited and no_place.reason in _NO_ROOM:
+                    await settle(self._changing)  # those chains hold two places for now
+                    waited = True
+                    continue
                 if patient:
                     return
-                refusal = blamed or no_place
-                break
+                raise (failures or [no_place])[-1] from None
             try:
-                chain.busy = cause or "being placed again"
-                await self._change(chain, new, hurry=not patient)
+                why = faults[0].text if faults else "being placed again"
+                await self._change(chain, new, why, hurry=not patient)
             except Refusal as failure:
-                refusal = blamed = failure
+                failures.append(failure)
                 if "host" in failure.data:
                     chain.trouble[failure.data["host"]] = self._loop.now + SHUN
             else:
                 self._events.counts["repairs"] += 1
                 return
-            finally:
-                chain.busy = None
-        assert refusal
-        shunning = old.route is None and not blamed and self._shunned(chain)
-        reason = old.reason if shunning else f"{cause}; {refusal}" if cause else refusal.message
-        ends = [
-            known.end if (known := self._endpoints.by_ip.get(ip)) else end
-            for ip, end in zip((old.request.source, old.request.destination), old.ends)
-        ]
-        down = replace(old, ends=(ends[0], ends[1]), route=None, reason=reason)
+        raise failures[-1]
+
+    async def _take_down(self, chain: Chain, refusal: Refusal) -> None:
+        old = chain.version
+        if old.route:
+            faults = self._registry.review(chain)
+            reason = refusal.message + (_FIRST_FAULT + faults[0].text if faults else "")
+        elif self._shunned(chain) and "host" not in refusal.data:
+            reason = old.reason or ""  # there is no room only because its function failed there
+        else:
+            reason = refusal.message + "".join((old.reason or "").partition(_FIRST_FAULT)[1:])
+        down = replace(self._at_present_ends(old), route=None, reason=reason)
         if old.route or down.ends != old.ends:
-            chain.busy = reason if old.route else None
-            await self._change(chain, down)
+            await self._change(chain, down, reason if old.route else None)
         elif reason != old.reason:
             self._commit(chain, down)
 
     def _plan(self, chain: Chain, faults: list[Fault], patient: bool) -> Version:
-        old = chain.version
+        old, now = chain.version, self._loop.now
         failed = {fault.instance for fault in faults if fault.instance}
-        for host, number in zip(old.route.hosts, old.route.instances) if old.route else ():
-            if number in failed:
-                now = self._loop.now
-                again = chain.trouble.get(host, -SHUN) > now - SHUN
-                chain.trouble[host] = now + SHUN if again else now
+        instances = zip(old.route.hosts, old.route.instances) if old.route else ()
+        for host in {host for host, number in instances if number in failed}:
+            again = chain.trouble.get(host, -SHUN) > now - SHUN
+            chain.trouble[host] = now + SHUN if again else now
         shunned = self._shunned(chain)
         return self._planner.plan(
             old.request, old.algorithm, old, failed=failed, shunned=shunned, stay=patient
@@ -200,10 +221,28 @@ class Repair:
     def _shunned(self, chain: Chain) -> list[str]:
         return [host for host, until in chain.trouble.items() if until > self._loop.now]
 
-    async def _change(self, chain: Chain, new: Version, *, hurry: bool = False) -> None:
-        commit = partial(self._commit, chain, new)
-        await self._rollout.change(chain.name, chain.version, new, commit, DRAIN, hurry=hurry)
+    def _at_present_ends(self, version: Version) -> Version:
+        source, destination = (
+            known.end if (known := self._endpoints.by_ip.get(ip)) else end
+            for ip, end in zip((version.request.source, version.request.destination), version.ends)
+        )
+        return replace(version, ends=(source, destination))
+
+    async def _change(
+        self, chain: Chain, new: Version, why: str | None, *, hurry: bool = False
+    ) -> None:
+        done: Future[None] = Future(self._loop)
+        self._changing[done] = None
+        chain.busy = why
+        try:
+            commit = partial(self._commit, chain, new)
+            await self._rollout.change(chain.name, chain.version, new, commit, DRAIN, hurry=hurry)
+        finally:
+            chain.busy = None
+            del self._changing[done]
+            done.resolve(None)
 
     def _commit(self, chain: Chain, new: Version) -> None:
         self._registry.replace(chain, new)
         self._store.note(Version, chain.name, new, delay=0)
+        self.guard(chain)
