@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import logging
 from functools import partial
+from math import inf
 
 from ncp_ryu.control import frames, pipeline
 from ncp_ryu.control.claims import Claims
@@ -24,8 +25,10 @@ from ncp_ryu.model import labels, lldp
 
 log = logging.getLogger("ncp")
 
-PORT_RATE, PORT_BURST = 100, 400
-"""Frames a second from one port, and at once."""
+PORT_RATE, PORT_BURST = 250, 1000
+"""Frames a second from one port, and at once, before it is muted."""
+WORK_RATE, WORK_BURST = 100, 400
+"""Those of them that we act on. It is less, so that answering one port never mutes another."""
 BROADCAST_RATE, BROADCAST_BURST = 2000, 10_000
 """Packet-outs a second, and at once, that one port's broadcasts may cause."""
 MUTE = 2.0
@@ -35,19 +38,24 @@ UNREACHABLE = 1.0
 """Seconds that a switch drops frames for a MAC that we know no way to."""
 
 
-class _Allowance:
-    """A token bucket."""
-
+class _Bucket:
     def __init__(self, rate: float, burst: float) -> None:
         self._rate, self._burst = rate, burst
         self._left, self._at = burst, 0.0
 
-    def spend(self, now: float, cost: float = 1) -> bool:
+    def spend(self, now: float, cost: float) -> bool:
         self._left, self._at = min(self._burst, self._left + (now - self._at) * self._rate), now
         if self._left < cost:
             return False
         self._left -= cost
         return True
+
+
+class _Allowance:
+    def __init__(self) -> None:
+        self.frames = _Bucket(PORT_RATE, PORT_BURST)
+        self.work = _Bucket(WORK_RATE, WORK_BURST)
+        self.broadcasts = _Bucket(BROADCAST_RATE, BROADCAST_BURST)
 
 
 class Punts:
@@ -72,7 +80,7 @@ class Punts:
         self._forwarding = forwarding
         self._claims = claims
         self._default_forwarding = default_forwarding
-        self._allowances: dict[Port, tuple[_Allowance, _Allowance]] = {}
+        self._allowances: dict[Port, _Allowance] = {}
         self._broadcasts: dict[bytes, Port] = {}
         self._unreachable: set[tuple[str, int]] = set()
         topology.port_changed.listeners.append(self._port_changed)
@@ -81,12 +89,19 @@ class Punts:
         try:
             header = frames.ethernet(frame)
             if header.type == lldp.ETHERTYPE:
-                if port.peer or self._afford(port):
+                if port.peer or self._afford_frame(port):
                     self._discovery.receive(port, frame)
-            elif header.source != labels.CONTROLLER and self._afford(port):
-                self._when_settled(port, frame, header, frames.neighbour(frame))
+            elif header.source != labels.CONTROLLER and self._afford_frame(port):
+                said = frames.neighbour(frame)
+                if self._is_answer(port, header, said) or self._spend(self._allowance(port).work):
+                    self._when_settled(port, frame, header, said)
         except ValueError:
             self._counts["malformed_frames"] += 1
+
+    def _is_answer(self, port: Port, header: Ethernet, said: Neighbour | None) -> bool:
+        """Whether a known endpoint is only answering a question, which anyone may have asked."""
+        answers = said and not said.wanted and not frames.is_group(header.destination)
+        return bool(said and answers and str(said.claimed) in port.endpoints)
 
     def _when_settled(
         self, port: Port, frame: bytes, header: Ethernet, neighbour: Neighbour | None
@@ -186,26 +201,27 @@ class Punts:
             self._endpoints.broadcast(frame, skip=port)
 
     def _afford_broadcast(self, port: Port) -> bool:
-        cost = len(self._topology.switches)
-        if port in self._allowances and self._allowances[port][1].spend(self._loop.now, cost):
-            return True
-        self._counts["dropped_packet_ins"] += 1
-        return False
+        return self._spend(self._allowance(port).broadcasts, len(self._topology.switches))
 
-    def _afford(self, port: Port) -> bool:
-        if port not in self._allowances:
-            self._allowances[port] = (
-                _Allowance(PORT_RATE, PORT_BURST),
-                _Allowance(BROADCAST_RATE, BROADCAST_BURST),
-            )
-        if not port.muted and self._allowances[port][0].spend(self._loop.now):
+    def _afford_frame(self, port: Port) -> bool:
+        if self._spend(self._allowance(port).frames, inf if port.muted else 1):
             return True
-        self._counts["dropped_packet_ins"] += 1
         if not port.muted and not port.trunk:
             log.warning("%s sends the controller too much; muted for %g s", port, MUTE)
             self._mute(port, True)
             self._loop.later(MUTE, partial(self._mute, port, False))
         return False
+
+    def _spend(self, bucket: _Bucket, cost: float = 1) -> bool:
+        enough = bucket.spend(self._loop.now, cost)
+        self._counts["dropped_packet_ins"] += not enough
+        return enough
+
+    def _allowance(self, port: Port) -> _Allowance:
+        allowance = self._allowances.get(port) or _Allowance()
+        if port.up:
+            self._allowances[port] = allowance
+        return allowance
 
     def _mute(self, port: Port, muted: bool) -> None:
         port.muted = muted

@@ -234,9 +234,14 @@ class Repair:
         done: Future[None] = Future(self._loop)
         self._changing[done] = None
         chain.busy = why
+        if hurry:  # should we crash halfway, the broken version is not worth returning to
+            self._store.note(Version, chain.name, new, delay=0)
         try:
             commit = partial(self._commit, chain, new)
             await self._rollout.change(chain.name, chain.version, new, commit, DRAIN, hurry=hurry)
+        except Refusal:
+            self._store.note(Version, chain.name, chain.version, delay=0)
+            raise
         finally:
             chain.busy = None
             del self._changing[done]

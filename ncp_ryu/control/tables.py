@@ -251,11 +251,12 @@ def _put(items: dict[Hashable, Item], key: Hashable, item: Item | None) -> None:
         items[key] = item
 
 
-def _safe_order(change: Change) -> tuple[int, int]:
-    """Meters before the rules that use them; and on an empty switch, the way in opens last."""
+def _safe_order(change: Change) -> tuple[int, ...]:
+    """Meters before the rules that use them. In an emptied table no rule comes before one that
+    should take its packets, and in an emptied switch the way in opens last."""
     item = change.new or change.old
     if not isinstance(item, Rule):
-        return (0 if change.new else 4, 0)
+        return (0 if change.new else 4,)
     if change.new is None:
-        return (3, 0)
-    return (2 if item.table == Table.ADMIT else 1, item.table)
+        return (3, -item.priority)
+    return (2 if item.table == Table.ADMIT else 1, item.table, -item.priority)

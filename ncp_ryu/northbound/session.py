@@ -130,11 +130,14 @@ class Session:
             message = decode(line)
         except Refusal as garbled:
             self._send(_error(None, garbled, _PARSE_ERROR))
-            if _HTTP.match(line):  # or a web page could make a browser post calls to us
+            # Were we to read on after an HTTP header, a web page could post calls to us.
+            if _HTTP.match(line) or not self.trusted:
                 self.close()
             return
         if not isinstance(message, list):
             self._message(message, self._send)
+        elif not self.trusted:
+            self._send(_error(None, Refusal("unauthorized", "call auth by itself, not in a batch")))
         elif not 0 < len(message) <= MAX_CALLS:
             refusal = Refusal("invalid", f"a batch must hold 1 to {MAX_CALLS} calls")
             self._send(_error(None, refusal, _BAD_REQUEST))
