@@ -39,10 +39,14 @@ class Datapath:
 
 
 class Connection:
-    """Carries one message a step, in order. While not `reading`, the peer takes nothing."""
+    """Carries one message a step, in order. While not `reading`, the peer takes nothing.
+
+    What the peer sends is read by the controller `lag` seconds later.
+    """
 
     def __init__(self, network, peer):
         self.open = self.reading = True
+        self.lag = 0
         self._network, self._peer = network, peer
         self._upward = deque()
         self._awake = False
@@ -53,7 +57,10 @@ class Connection:
 
     def send(self, data):
         self._upward.append(data)
-        self._network.soon(self._carry_up)
+        if self.lag:
+            self._network.later(self.lag, self._carry_up)
+        else:
+            self._network.soon(self._carry_up)
 
     def sever(self):
         """End it without telling the controller."""

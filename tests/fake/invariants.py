@@ -109,6 +109,25 @@ def check_orphans(net, chains, view):
         assert running == Counter({key: n for key, n in instances.items() if key[0] == name})
 
 
+def check_no_slip(net, *requests):
+    """Holds at every step: a packet of a chain is lost, or crosses all functions of a version.
+
+    The requests are the versions that may be in force, and must match the same packets.
+    """
+    request = requests[0]
+    source, destination = (endpoint_at(net, request[end]) for end in ("source", "destination"))
+    versions = [[(r["name"], f["type"]) for f in r["functions"]] for r in requests]
+    fields = next(corners(request))
+    traces = [(net.trace(source, source.packet(destination, **fields)), 1)]
+    if all(r.get("symmetric") and not _nats(r) for r in requests):
+        traces.append((net.trace(destination, destination.packet(source, **_reversed(fields))), -1))
+    for trace, way in traces:
+        if trace.outcome == "delivered":
+            crossed = [(spec["chain"], spec["type"]) for _, spec in trace.functions]
+            assert crossed[::way] in versions, f"{request['name']} is passed by: {trace.hops}"
+    return traces[0][0]
+
+
 def expected_hops(chain):
     """The switches and hosts that a chain says that its packets visit."""
     hops = []

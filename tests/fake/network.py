@@ -24,6 +24,7 @@ from tests.fake.endpoint import Endpoint
 from tests.fake.switch import CONTROLLER, Switch
 
 _STORM = 500_000
+_VERBS = ("start", "stop")
 
 
 @dataclass(eq=False)
@@ -119,8 +120,8 @@ class Network:
 
     # The controller
 
-    def start(self):
-        """Start a controller on the store, and let every switch and agent connect to it."""
+    def start(self, without=()):
+        """Start a controller on the store, and let the switches and agents connect to it."""
         loop = Loop(lambda: self._wake(loop))
         loop.run(self.now)
         self.controller = Controller(loop, parse(Config, self.config), self.store)
@@ -128,7 +129,8 @@ class Network:
         self._wake(loop)
         self.client = self.new_client()
         for name in (*self.switches, *self.agents):
-            self.connect(name)
+            if name not in without:
+                self.connect(name)
 
     def kill(self):
         """As `kill -9`: nothing more is sent, and nothing more is stored."""
@@ -241,6 +243,20 @@ class Network:
             assert any(condition() for _ in self.steps(within)), f"not so within {within} s"
 
     # Looking
+
+    @property
+    def changes(self):
+        """How many flow-mods, meter-mods, starts and stops have been carried out."""
+        calls = (a.calls[f"instance.{verb}"] for a in self.agents.values() for verb in _VERBS)
+        return sum(switch.changes for switch in self.switches.values()) + sum(calls)
+
+    def changing(self, seconds):
+        """Yield now, and after each step that may have changed the way of a packet."""
+        seen = self.changes
+        yield
+        for _ in self.steps(seconds):
+            if seen != (seen := self.changes):
+                yield
 
     def trace(self, sender, frame):
         """Where a frame from a device would go now. Only a NAT remembers it."""

@@ -1,0 +1,1 @@
+from tests.control.conftest import build, net, square  # noqa: F401
