@@ -61,6 +61,8 @@ class Endpoints:
         self.by_ip: dict[str, Endpoint] = {}
         self.by_mac: dict[int, list[Endpoint]] = {}
         self.changed: Signal[Endpoint] = Signal()
+        self.overdue: Signal[str] = Signal()
+        """The time has passed in which the endpoint with this address may just have moved."""
         self._loop = loop
         self._topology = topology
         self._store = store
@@ -89,9 +91,11 @@ class Endpoints:
         self._store.note(EndpointRecord, endpoint.ip, record)
 
     def pin(self, ip: str, chain: str, end: End) -> None:
-        self._pins.setdefault(ip, _Pin(end, self._loop.now)).chains.add(chain)
-        if ip not in self.by_ip:
-            self._missing[ip] = None
+        if ip not in self._pins:
+            self._pins[ip] = _Pin(end, self._loop.now)
+            if ip not in self.by_ip:
+                self._miss(ip, end)
+        self._pins[ip].chains.add(chain)
 
     def unpin(self, ip: str, chain: str) -> None:
         self._pins[ip].chains.remove(chain)
@@ -231,14 +235,18 @@ class Endpoints:
         self.by_mac[endpoint.mac].remove(endpoint)
         if not self.by_mac[endpoint.mac]:
             del self.by_mac[endpoint.mac]
-        if pin := self._pins.get(endpoint.ip):
-            pin.end, pin.lost_at = endpoint.end, self._loop.now
-            self._missing[endpoint.ip] = None
-            self._loop.later(MOVE_GRACE + 0.01, partial(self.changed, endpoint))
+        if endpoint.ip in self._pins:
+            self._miss(endpoint.ip, endpoint.end)
         self._store.note(EndpointRecord, endpoint.ip, None)
         self._events.emit("endpoint.down", ip=endpoint.ip, reason=why)
         self._topology.refresh(endpoint.port)
         self.changed(endpoint)
+
+    def _miss(self, ip: str, last_seen: End) -> None:
+        pin = self._pins[ip]
+        pin.end, pin.lost_at = last_seen, self._loop.now
+        self._missing[ip] = None
+        self._loop.later(MOVE_GRACE + 0.01, partial(self.overdue, ip))
 
     def _port_changed(self, port: Port) -> None:
         for ip in list(port.endpoints):

@@ -70,6 +70,7 @@ class Repair:
         topology.host_changed.listeners.append(lambda host: self._changed(f"host {host.name}"))
         tables.changed.listeners.append(lambda name: self._changed(f"switch {name}", hope=False))
         instances.changed.listeners.append(self._instance_changed)
+        endpoints.overdue.listeners.append(lambda ip: self._changed(f"endpoint {ip}", hope=False))
         endpoints.changed.listeners.append(self._endpoint_changed)
 
     def look_at(self, chain: Chain) -> None:

@@ -12,7 +12,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import TypeAdapter
 
 from ncp_ryu.control.loop import Loop, Timer
 from ncp_ryu.control.records import EndpointRecord, HostRecord, SwitchRecord, Version
@@ -83,7 +83,10 @@ class Store:
         if self._loop.now + delay < self._flush_at:
             self._timer.cancel()
             self._flush_at = self._loop.now + delay
-            self._timer = self._loop.later(delay, self._flush)
+            if delay:
+                self._timer = self._loop.later(delay, self._flush)
+            else:
+                self._loop.soon(self._flush)
 
     def _flush(self) -> None:
         self._flush_at = float("inf")
@@ -122,8 +125,10 @@ class Store:
                 raise self._damaged(" ".join(verdict.split()))
             for kind, name, body in db.execute("SELECT kind, name, body FROM records"):
                 try:
-                    self._loaded[kind][name] = _CODECS[kind].validate_json(body)
-                except (KeyError, ValidationError):
+                    record = self._loaded[kind][name] = _CODECS[kind].validate_json(body)
+                    if not record.is_sound(name):
+                        raise ValueError
+                except (KeyError, TypeError, ValueError):
                     raise self._damaged(f"the record of {kind} {name!r} cannot be read") from None
 
     def _damaged(self, cause: str) -> NcpError:
