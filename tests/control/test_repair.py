@@ -276,3 +276,24 @@ def test_a_delay_that_has_grown_over_a_restart_is_not_passed_over(build, square)
     (chain,) = invariants.check(net)
     assert chain["state"] == "down"
     assert "max_delay" in chain["reason"]
+
+
+@pytest.mark.parametrize("change", [{"priority": 5}, {"symmetric": True}, {"match": {"dscp": 0}}])
+def test_an_update_never_leaves_a_chain_unguarded(build, square, change):
+    """The source's packets come from another port, as they do just after it has moved."""
+    net = build(square)
+    net.call("chain.create", request())
+    h1, h2, h3 = net.endpoints.values()
+    call = net.client.begin("chain.update", request(**change))
+    for _ in net.changing(1):
+        assert net.trace(h3, h1.packet(h2)).outcome == "dropped"
+    assert "result" in net.client.answers[call]
+
+
+def test_a_port_that_goes_down_casts_no_doubt_on_the_other_chains_of_its_switch(build, square):
+    net = build(square)
+    assert "s2" not in str(net.call("chain.create", request(cpus=[6]))["legs"])
+    net.call("events.subscribe")
+    net.cut(*net.between("s1", "s2"))
+    net.run(1)
+    assert [event["type"] for event in net.client.events] == ["link.down"]
