@@ -1,4 +1,4 @@
-"""ARP and IPv6 neighbour discovery. Parsers read fixed offsets only, so no frame can hang them."""
+"""ARP and IPv6 neighbour discovery. Parsers read only what they need, and only forwards."""
 
 from __future__ import annotations
 
@@ -14,6 +14,10 @@ Ip = Union[IPv4Address, IPv6Address]
 
 _ARP = struct.Struct("!6sH6s4s6s4s")
 _ETHERNET_IPV4 = bytes.fromhex("000108000604")
+_VLAN_TAGS = (0x8100, 0x88A8)
+_FRAGMENT = 44
+_EXTENSIONS = {0: 8, 43: 8, _FRAGMENT: 0, 51: 4, 60: 8}
+"""IPv6 extension headers, with the unit of the length that each gives."""
 _ASKER = IPv6Address("fe80::84e:44ff:fe00:0")
 _ALL_NODES = IPv6Address("ff02::1")
 
@@ -42,6 +46,8 @@ def is_group(mac: int) -> bool:
 def ethernet(frame: bytes) -> Ethernet:
     if len(frame) < 14:
         raise ValueError("the frame is shorter than an Ethernet header")
+    if _number(frame[12:14]) in _VLAN_TAGS:
+        raise ValueError("the frame has a VLAN tag")
     return Ethernet(_number(frame[:6]), _number(frame[6:12]), _number(frame[12:14]))
 
 
@@ -64,12 +70,10 @@ def neighbour(frame: bytes) -> Neighbour | None:
         if types != _ETHERNET_IPV4 or operation not in (1, 2) or mac != frame[6:12]:
             raise ValueError("not an ARP request or reply from the sender of the frame")
         return Neighbour(_claim(sender), IPv4Address(target) if operation == 1 else None)
-    if kind != IPV6 or len(frame) < 55 or frame[20] != ICMPV6:
+    if kind != IPV6 or len(frame) < 55 or _icmpv6_type(frame) not in (SOLICITATION, ADVERTISEMENT):
         return None
-    if frame[54] not in (SOLICITATION, ADVERTISEMENT):
-        return None
-    if len(frame) < 78 or frame[21] != 255 or frame[55] != 0:
-        raise ValueError("the neighbour discovery message is cut short or has been routed")
+    if len(frame) < 78 or (frame[20], frame[21], frame[55]) != (ICMPV6, 255, 0):
+        raise ValueError("neighbour discovery must be whole, unrouted and without other headers")
     if frame[54] == SOLICITATION:
         return Neighbour(_claim(frame[22:38]), IPv6Address(frame[62:78]))
     return Neighbour(_claim(frame[62:78]), None)
@@ -95,6 +99,16 @@ def answer(mac: int, address: Ip, asker_mac: int, asker: Ip | None) -> bytes:
     flags = 0x60 if asker else 0x20  # solicited and override, or override alone
     body = bytes([flags, 0, 0, 0]) + address.packed + b"\x02\x01" + _mac(mac)
     return _frame(asker_mac, mac, IPV6, _icmpv6(address, asker or _ALL_NODES, ADVERTISEMENT, body))
+
+
+def _icmpv6_type(frame: bytes) -> int | None:
+    """Also behind extension headers, where an endpoint would find it too."""
+    header, at = frame[20], 54
+    while at + 8 <= len(frame) and header in _EXTENSIONS:
+        if header == _FRAGMENT and _number(frame[at + 2 : at + 4]) >> 3:
+            return None  # not the first, so what follows is no header
+        header, at = frame[at], at + 8 + frame[at + 1] * _EXTENSIONS[header]
+    return frame[at] if header == ICMPV6 and at < len(frame) else None
 
 
 def _claim(packed: bytes) -> Ip | None:

@@ -91,7 +91,7 @@ class Punts:
             if header.type == lldp.ETHERTYPE:
                 if port.peer or self._afford_frame(port):
                     self._discovery.receive(port, frame)
-            elif header.source != labels.CONTROLLER and self._afford_frame(port):
+            elif self._afford_frame(port) and header.source != labels.CONTROLLER:
                 said = frames.neighbour(frame)
                 if self._is_answer(port, header, said) or self._spend(self._allowance(port).work):
                     self._when_settled(port, frame, header, said)
