@@ -14,7 +14,7 @@ from ipaddress import ip_address
 from ncp_ryu.control import pipeline
 from ncp_ryu.control.endpoints import Endpoint, Endpoints
 from ncp_ryu.control.loop import Loop
-from ncp_ryu.control.rules import Item, Meter, Rule, Table, fields, port_meter_ids
+from ncp_ryu.control.rules import Meter, Rule, Table, fields, port_meter_ids
 from ncp_ryu.control.tables import Tables
 from ncp_ryu.control.topology import Port, Switch, Topology
 
@@ -35,6 +35,7 @@ class Forwarding:
         self._traits: dict[Switch, tuple[bool, int]] = {}
         self._stale: dict[int, None] = {}
         self._all_stale = False
+        self._lingering: dict[tuple[str, int], None] = {}
         self._ways_of: dict[str, set[tuple[int, str]]] = {}
         self._users: dict[int, Counter[str]] = {}
         topology.switch_changed.listeners.append(self._switch_changed)
@@ -78,17 +79,22 @@ class Forwarding:
         return len(self._topology.switches) <= SMALL_NETWORK
 
     def _furnish(self, port: Port) -> None:
-        items: list[Item] = []
-        if port.up and port.trunk:
-            items += pipeline.trunk_rules(port.number, self._default)
-        if port.up and (meter := _meter_id(port)):
+        name = port.switch.name
+        rules = pipeline.trunk_rules(port.number, self._default) if port.up and port.trunk else ()
+        self._tables.want(("trunk", str(port)), [(name, rule) for rule in rules])
+        if port.trunk and not port.up:
+            # Routes may still use its meter, and deleting a meter deletes its rules.
+            self._lingering[name, port.number] = None
+            self._reroute_all()
+        elif port.up and (meter := _meter_id(port)):
             bandwidth = self._topology.bandwidth(port)
             left = bandwidth
             if reserved := self._topology.ledger.reserved(port.out):
                 # Leave a little for bursts and LLDP, and never starve ARP and ACKs altogether.
                 left = max(bandwidth - reserved - bandwidth // 50, bandwidth // 100)
-            items.append(Meter.limiting(meter, left))
-        self._tables.want(("port", str(port)), [(port.switch.name, item) for item in items])
+            self._tables.want(("meter", name, port.number), [(name, Meter.limiting(meter, left))])
+        else:
+            self._tables.want(("meter", name, port.number), [])
 
     def _port_changed(self, port: Port) -> None:
         self._furnish(port)
@@ -133,6 +139,11 @@ class Forwarding:
         while self._stale and not self._all_stale:
             self._route(next(iter(self._stale)))
             await self._loop.sleep(0)
+        if not self._all_stale:
+            for place in self._lingering:
+                if not self._topology.port(*place):
+                    self._tables.want(("meter", *place), [])
+            self._lingering.clear()
 
     def _route(self, mac: int) -> None:
         self._stale.pop(mac, None)

@@ -182,7 +182,8 @@ class Repair:
                 raise (failures or [no_place])[-1] from None
             try:
                 why = faults[0].text if faults else "being placed again"
-                await self._change(chain, new, why, hurry=not patient)
+                broken = any(fault.severity == Severity.BROKEN for fault in faults)
+                await self._change(chain, new, why, hurry=broken)
             except Refusal as failure:
                 failures.append(failure)
                 if "host" in failure.data:

@@ -19,7 +19,12 @@ from ncp_ryu.control.instances import Instances
 from ncp_ryu.control.loop import Loop, settle
 from ncp_ryu.control.numbers import Numbers
 from ncp_ryu.control.records import Version
-from ncp_ryu.control.steering import Steering, compile_instances, compile_rules
+from ncp_ryu.control.steering import (
+    Steering,
+    compile_common_guards,
+    compile_instances,
+    compile_rules,
+)
 from ncp_ryu.control.tables import Placed, Tables
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.ledger import NOTHING, Ledger
@@ -95,19 +100,12 @@ class Rollout:
         except Exception:
             if switched:
                 await self._tables.drain(self._want(name, _handover(after, before, True)))
-            await self._retire(name, new if switched else None, old, after, before, drain)
+            await self._retire(name, after if switched else compile_rules(None), before, drain)
             raise
-        await self._retire(name, old, new, before, after, drain)
+        await self._retire(name, before, after, drain)
 
-    async def _retire(
-        self,
-        name: str,
-        old: Version | None,
-        new: Version | None,
-        before: Steering,
-        after: Steering,
-        drain: float,
-    ) -> None:
+    async def _retire(self, name: str, before: Steering, after: Steering, drain: float) -> None:
+        old, new = before.version, after.version
         if old and old.route:
             await self._tables.drain(self._want(name, _handover(before, after, False)))
             await self._loop.sleep(drain)
@@ -171,10 +169,9 @@ def _handover(before: Steering, after: Steering, keep_old_entries: bool) -> list
     """Both lanes, with packets entering the new one."""
     entries, guards = after.entries, after.guards
     going_down = after.guards and not after.entries
-    if before.entries and not going_down:
+    if keep_old_entries and not going_down:
         # Old entries go only once their guards have gone or new entries stand, so no gap opens.
-        entries = before.entries + entries if keep_old_entries else entries
-        if {rule.key for _, rule in before.guards} != {rule.key for _, rule in guards}:
-            # A guard for packets that did not match before must not catch those still under way.
-            guards = list(filter(set(before.guards).__contains__, guards))
+        entries = before.entries + entries
+    if before.version and before.entries and after.version and after.entries:
+        guards = compile_common_guards(before.version, after.version)
     return [*before.paths, *after.paths, *entries, *guards]

@@ -19,6 +19,7 @@ from ncp_ryu.control.records import Hop, Route, Version
 from ncp_ryu.control.rules import IN_PORT, Meter, Rule, Table, fields
 from ncp_ryu.control.tables import Placed
 from ncp_ryu.model import labels
+from ncp_ryu.model.match import Match
 from ncp_ryu.model.request import MAX_PRIORITY
 from ncp_ryu.model.units import amount
 
@@ -32,6 +33,7 @@ class Steering(NamedTuple):
     paths: list[Placed]
     entries: list[Placed]
     guards: list[Placed]
+    version: Version | None
 
     @property
     def all(self) -> list[Placed]:
@@ -39,7 +41,7 @@ class Steering(NamedTuple):
 
 
 def compile_rules(version: Version | None) -> Steering:
-    steering = Steering([], [], [])
+    steering = Steering([], [], [], version)
     if version:
         for backward in (False, True)[: len(version.request.matches)]:
             steering.guards.extend(_guards(version, backward))
@@ -47,6 +49,18 @@ def compile_rules(version: Version | None) -> Steering:
                 _steer(steering, version, version.route, backward)
         steering.guards.extend(_nat_responder(version))
     return steering
+
+
+def compile_common_guards(old: Version, new: Version) -> list[Placed]:
+    """Guards for the time of a change: only for packets that both versions take.
+
+    Others may rightly be on the ordinary way, just before the change or just after it.
+    """
+    guards = [*_nat_responder(old), *_nat_responder(new)]
+    for backward, before, after in zip((False, True), old.request.matches, new.request.matches):
+        if before.overlaps(after):
+            guards.extend(_guards(new, backward, before.common(after)))
+    return guards
 
 
 def compile_instances(*versions: Version | None) -> dict[tuple[str, int], Spec]:
@@ -111,7 +125,7 @@ def _steer(steering: Steering, version: Version, route: Route, backward: bool) -
                 steering.paths.append((switch, rule))
 
 
-def _guards(version: Version, backward: bool) -> Iterator[Placed]:
+def _guards(version: Version, backward: bool, only: Match | None = None) -> Iterator[Placed]:
     request = version.request
     bypass = version.route is None and request.on_failure == "bypass"
     match = request.matches[0].replies() if bypass and backward else request.matches[backward]
@@ -120,8 +134,8 @@ def _guards(version: Version, backward: bool) -> Iterator[Placed]:
     rule = Rule(Table.CLASSIFY, 0, (), goto=Table.FORWARD if bypass else None)
     for end in {end.switch: end for end in version.ends}.values():
         for rank, matches in (
-            (_GUARD, classifier.packets(match, end.masks_ports)),
-            (_FRAGMENTS, [] if bypass else classifier.fragments(match)),
+            (_GUARD, classifier.packets(only or match, end.masks_ports)),
+            (_FRAGMENTS, [] if bypass else classifier.fragments(only or match)),
         ):
             for packets in matches:
                 guard = rule._replace(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ipaddress import IPv4Network, IPv6Network
-from typing import NamedTuple, Union
+from typing import Any, NamedTuple, Union
 
 Prefix = Union[IPv4Network, IPv6Network]
 Ports = tuple[int, int]
@@ -32,6 +32,21 @@ class Match(NamedTuple):
             and self.source.overlaps(other.source)
             and self.destination.overlaps(other.destination)
         )
+
+    def common(self, other: Match) -> Match:
+        """The packets in both of two sets that overlap."""
+        mine, theirs = self._asdict(), other._asdict()
+        narrowest: dict[str, Any] = {}
+        for name in ("source", "destination"):
+            narrowest[name] = min(mine[name], theirs[name], key=lambda p: p.num_addresses)
+        for name in ("source_ports", "destination_ports"):
+            narrowest[name] = (
+                max(mine[name][0], theirs[name][0]),
+                min(mine[name][1], theirs[name][1]),
+            )
+        for name in ("protocol", "dscp"):
+            narrowest[name] = theirs[name] if mine[name] is None else mine[name]
+        return Match(**narrowest)
 
     def replies(self, nat: Prefix | None = None) -> Match:
         """The replies to these packets. They may carry any DSCP, and a NAT may pick any port."""

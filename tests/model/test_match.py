@@ -42,6 +42,8 @@ def packets(match):
 @given(MATCHES, MATCHES)
 def test_matches_overlap_exactly_when_they_share_a_packet(a, b):
     assert a.overlaps(b) == bool(packets(a) & packets(b))
+    if a.overlaps(b):
+        assert packets(a.common(b)) == packets(a) & packets(b)
 
 
 @cache
