@@ -111,8 +111,11 @@ class Stream:
                 self._ended = now
                 due = max(due + self._interval, now)
             self._receive(out, end, max(0, due - now))
-        while len(self.arrivals) < self.sent and self._receive(out, end, 1):
-            pass
+        while len(self.arrivals) < self.sent:
+            # Once the last packet is in, only one that it overtook can still be on its way.
+            last_is_in = any(each.number == self.sent - 1 for each in self.arrivals[-20:])
+            if not self._receive(out, end, 0.1 if last_is_in else 1):
+                break
 
     def _receive(self, out: socket.socket, end: socket.socket, timeout: float) -> bool:
         """Take all that has come, after waiting at most `timeout` for the first."""
