@@ -7,9 +7,10 @@ import select
 import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
-from ncp_ryu.lab.process import wait_for
+from ncp_ryu.errors import NcpError
+from ncp_ryu.lab.process import run, wait_for
 from ncp_ryu.lab.wire import Route, trace
 
 
@@ -94,12 +95,63 @@ def holdings(lab):
     return {
         "chains": chains,
         "tables": lab.tables(),
-        "namespaces": sorted(os.listdir("/run/netns")),
+        "namespaces": lab.instances(),
         "interfaces": {name: lab.net[name].cmd("ls /sys/class/net") for name in lab.agents},
         "used": {host["name"]: host["used"] for host in network["hosts"]},
         "reserved": {(x["source"], x["source_port"]): x["reserved"] for x in network["links"]},
         "objective": network["objective"],
     }
+
+
+def wait_for_state(client, name, state="active", such_that=lambda chain: True):
+    """The chain, once it is in a state."""
+
+    def reached():
+        chain = client.get(name)
+        return chain["state"] == state and such_that(chain) and chain
+
+    return wait_for(reached, f"{name} to be {state}")
+
+
+def flow_for(stream, count):
+    """Wait until a stream has sent more packets, whether or not they arrive."""
+    goal = stream.sent + count
+    wait_for(lambda: stream.sent > goal, "the stream")
+
+
+@contextmanager
+def recorded(lab):
+    """A list that, after the block, has the controller's events."""
+    events = []
+    with lab.client() as subscriber:
+        incoming = subscriber.events()
+        yield events
+        subscriber.network()  # its answer comes after every earlier event
+    with suppress(NcpError):
+        events.extend(incoming)
+
+
+def alarms(events):
+    return [event for event in events if event["type"].endswith((".down", ".pending"))]
+
+
+@contextmanager
+def openflow_received(lab):
+    """A list that, after the block, has each message that Open vSwitch got from the controller."""
+    messages, known = [], len(lab.vswitchd.log())
+    run("ovs-appctl", "vlog/disable-rate-limit", "vconn")
+    run("ovs-appctl", "vlog/set", "vconn:console:dbg")
+    try:
+        yield messages
+    finally:
+        run("ovs-appctl", "vlog/set", "vconn:console:info")
+    messages += re.findall(r"tcp:\S+ received: (.*)", lab.vswitchd.log()[known:])
+
+
+def changes(messages):
+    """The flow-mods and meter-mods among OpenFlow messages."""
+    assert any("BARRIER" in message for message in messages), "the log shows no conversation"
+    return [message for message in messages if re.match("OFPT_(FLOW|METER)_MOD", message)]
 
 
 class Terminal:
