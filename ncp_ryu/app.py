@@ -28,6 +28,7 @@ from ncp_ryu.openflow.channel import Channel
 from ncp_ryu.openflow.listening import claim_openflow_ports
 
 _MESSAGES = [
+    ofp_event.EventOFPAggregateStatsReply,
     ofp_event.EventOFPBarrierReply,
     ofp_event.EventOFPErrorMsg,
     ofp_event.EventOFPFlowRemoved,

@@ -104,6 +104,8 @@ class Channel(Protocol):
     def read_rules(self, tag: int | None = None) -> Future[list[Counted]]:
         """Our rules: all, or those with one tag."""
 
+    def count_rules(self) -> Future[int]: ...
+
     def read_meters(self) -> Future[list[Meter]]:
         """Our meters."""
 

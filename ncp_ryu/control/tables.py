@@ -11,7 +11,7 @@ from collections.abc import Hashable, Iterable
 from contextlib import suppress
 
 from ncp_ryu.control.events import Signal
-from ncp_ryu.control.loop import Future, Loop
+from ncp_ryu.control.loop import Future, Loop, settle
 from ncp_ryu.control.rules import Change, Channel, Item, Meter, Rule, Table
 from ncp_ryu.errors import Refusal
 
@@ -20,6 +20,7 @@ log = logging.getLogger("ncp")
 Placed = tuple[str, Item]
 """A rule or meter, with the name of its switch."""
 
+COUNT_INTERVAL = 1.0
 AUDIT_INTERVAL = 5.0
 AUDIT_RULES_PER_SECOND = 250
 """Audits of a large network are spaced out so that reading them back stays this light."""
@@ -137,12 +138,25 @@ class SwitchTables:
             self._tables.changed(self.name)
 
     async def _keep_auditing(self, channel: Channel) -> None:
+        """Read the switch now and then, and sooner if its count of our rules is off.
+
+        A meter that is deleted by hand takes its rules along, and the switch reports neither.
+        """
+        last, counts = self._loop.now, True
         while True:
-            await self._loop.sleep(self._tables.audit_interval(self.name))
+            await self._loop.sleep(COUNT_INTERVAL)
             if self._channel is not channel:
                 return
-            if self._sent_during_audit is None:
+            due = self._loop.now >= last + self._tables.audit_interval(self.name)
+            batch = self._last_batch
+            if counts and not due and (batch is None or batch.done):
+                count = channel.count_rules()
+                counts = not await settle([count])  # a switch that cannot count is not asked again
+                if counts and batch is self._last_batch and self._present is not None:
+                    due = count.result() != sum(isinstance(k, tuple) for k in self._present)
+            if due and self._sent_during_audit is None:
                 await self._audit(channel)
+                last = self._loop.now
 
     async def _audit(self, channel: Channel) -> None:
         while True:

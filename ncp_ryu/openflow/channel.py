@@ -73,6 +73,12 @@ class Channel:
         )
         return self._ask(request, lambda flows: list(map(codec.counted, flows)))
 
+    def count_rules(self) -> Future[int]:
+        anywhere = (ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY)
+        ours = (codec.COOKIE, codec.COOKIE_MASK, parser.OFPMatch())
+        request = parser.OFPAggregateStatsRequest(self._datapath, 0, *anywhere, *ours)
+        return self._ask(request, lambda body: int(body[0].flow_count))
+
     def read_meters(self) -> Future[list[Meter]]:
         if not self.max_meters:
             nothing: Future[list[Meter]] = Future(self._loop)
@@ -213,7 +219,7 @@ class Channel:
         body, read, answer = self._replies[message.xid]
         self._owed_since = self._loop.now
         if message.msg_type == ofp.OFPT_MULTIPART_REPLY:
-            body += message.body
+            body += message.body if isinstance(message.body, list) else [message.body]
             if message.flags & ofp.OFPMPF_REPLY_MORE:
                 return
         answer.resolve(read(body))
