@@ -98,7 +98,7 @@ def test_an_endpoint_that_floods_is_muted_and_nobody_else(net, flood):
             net.run(0.02)
             muted |= {str(port) for port in ports if port.muted}
     assert muted == {"s4:1"}
-    assert net.switches["s4"].sent[PACKET_IN] - punted < 3 * punts.PORT_BURST
+    assert net.switches["s4"].sent[PACKET_IN] - punted < 2 * punts.PORT_BURST
     assert net.call("chain.create", request("other", 2, 1))["state"] == "active"
     assert {event["type"] for event in net.client.events} <= {"endpoint.up", "endpoint.down"} | {
         "chain.active"

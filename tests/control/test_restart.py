@@ -233,3 +233,26 @@ def test_a_thousand_reconnects_leak_nothing(busy):
     assert churn(1000) < few + 100
     assert net.snapshot() == before
     assert net.changes == changes
+
+
+@pytest.mark.parametrize("just_restarted", [False, True])
+def test_an_update_does_not_trust_an_instance_whose_rewiring_was_lost(net, just_restarted):
+    old, new = request(functions=[MONITOR]), request(functions=[MONITOR, {**DPI, "cpu": 6}])
+    host = net.call("chain.create", old)["functions"][0]["host"]
+    assert host == "e1"
+    if just_restarted:
+        net.run(0.5)
+        net.kill()
+        net.start()
+        net.run(0.01)
+    net.agents[host].hang()
+    call = net.client.begin("chain.update", new)
+    net.run(0.01)
+    net.kill_agent(host)
+    net.connect(host)
+    net.agents[host].hang()
+    net.later(0.5, net.agents[host].resume)
+    for _ in net.changing(2):
+        assert invariants.check_no_slip(net, old, new).outcome == "delivered"
+    assert call in net.client.answers
+    assert [chain["state"] for chain in invariants.check(net)] == ["active"]

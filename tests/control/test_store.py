@@ -50,7 +50,10 @@ def test_a_store_of_format_1_takes_up_its_network_without_a_change(net):
         **dict.fromkeys(["plain", "nat", "ipv6", "symmetric"], "active"),
         "down": "down",
     }
-    assert net.snapshot() == before
+    after = net.snapshot()
+    for chain in (*before["chains"], *after["chains"]):
+        chain.pop("reason", None)  # its wording is no part of the format
+    assert after == before
     assert net.changes == changes
 
 

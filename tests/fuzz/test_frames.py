@@ -65,7 +65,7 @@ def test_no_frame_from_an_endpoint_disturbs_the_chains_of_others(net, kind):
     for rng in cases(1000):
         frame = damaged(rng, SAMPLES[kind])
         net.endpoints["h3"].emit(frame)
-        net.run(0.012)  # just under the rate at which it would be muted
+        net.run(0.012)  # slowly enough that every frame is acted on
         assert not net.errors, (frame.hex(), net.errors[0])
         assert {e["type"] for e in net.client.events} <= {"endpoint.up", "endpoint.down"}, (
             frame.hex()
