@@ -106,6 +106,10 @@ class Instances:
                     "exists", f"another agent is running as {name}; choose another --name"
                 )
             self._agents[name].peer.close("a new agent took its name")
+        for number, spec in self._wanted.get(name, {}).items():
+            found = instances.get(number)
+            if found and found.state != "failed" and found.fingerprint != fingerprint(spec):
+                instances[number] = Instance("", "starting")  # it runs, but is wired otherwise
         key = secrets.token_bytes(16)
         self._agents[name] = _Agent(peer, instances, self._loop.now)
         self._topology.agent_joined(name, capacity, bandwidth, types, key)

@@ -137,7 +137,7 @@ class Rollout:
         for at, (host, number) in enumerate(zip(version.route.hosts, version.route.instances)):
             instance = self._instances.get(host, number)
             if instance is None or instance.state in ("starting", "failed"):
-                cause = instance.message if instance else "its agent disconnected"
+                cause = (instance and instance.message) or "its agent disconnected"
                 raise Refusal(
                     "function_error",
                     f"function {at + 1} ({version.request.functions[at].type}) did not start on "
