@@ -256,3 +256,16 @@ def test_an_update_does_not_trust_an_instance_whose_rewiring_was_lost(net, just_
         assert invariants.check_no_slip(net, old, new).outcome == "delivered"
     assert call in net.client.answers
     assert [chain["state"] for chain in invariants.check(net)] == ["active"]
+
+
+def test_an_instance_left_by_a_crash_catches_no_packet_of_a_later_chain(net):
+    """Its number was never stored, so it may be handed out again, for another host."""
+    net.run(0.5)
+    net.client.begin("chain.create", request("lost", cpus=[1, 1, 1]))
+    net.until(lambda: len(net.agents["e1"].instances) == 3)
+    net.kill()
+    net.start()
+    net.run(0.001)
+    wanted = request(cpus=[3, 6])
+    net.call("chain.create", wanted)
+    assert invariants.check_no_slip(net, wanted).outcome == "delivered"
