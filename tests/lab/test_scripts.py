@@ -1,0 +1,55 @@
+"""The soak and the benchmarks, in short runs."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from ncp_ryu.lab import ovs
+from ncp_ryu.lab.lab import Lab
+from ncp_ryu.lab.process import run
+from ncp_ryu.lab.soak import run as soak
+
+pytestmark = pytest.mark.lab
+
+
+def python(*arguments):
+    command = [sys.executable, "-m", *arguments]
+    return subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
+
+
+def test_a_short_soak_breaks_no_promise():
+    done = python("ncp_ryu.lab.soak", "--faults", "8", "--seed", "1")
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.startswith("8 faults")
+    assert "skipped a function: 0\nchains lost: 0\nleaks: 0\ntracebacks: 0" in done.stdout
+
+
+def test_the_soak_notices_each_broken_promise(monkeypatch):
+    def sabotage(*_):
+        with lab.client() as client:
+            client.delete("plain-1")
+        run("ip", "netns", "add", "ncp-e1-eth0-stray")
+        for switch in lab.layout.switches:
+            ovs.ofctl("add-flow", switch, "priority=99,udp,tp_dst=10200,actions=goto_table:3")
+        return "sabotage"
+
+    monkeypatch.setattr(soak.Mischief, "strike", sabotage)
+    monkeypatch.setattr(soak, "PATIENCE", 2)
+    with Lab(soak.NETWORK) as lab:
+        report = soak.soak(lab, 1, 0, print)
+    assert report.lost == ["plain-1 is not as it was acknowledged"]
+    assert report.skipped > 0
+    assert "1 namespaces on e1, not 0" in report.leaks
+    assert sum("priority=99" in leak for leak in report.leaks) == 5
+    assert not report.ok
+
+
+def test_the_outage_benchmark_gives_its_rows():
+    done = python("scripts.benchmarks", "outages", "--trials", "1", "--json")
+    rows = json.loads(done.stdout)["outages"]
+    assert [row["target"] for row in rows] == [150, 2000, 1000, 0]
+    assert all(row["measured"] > 0 for row in rows[:3])
+    assert done.returncode == (not all(row["met"] for row in rows))
