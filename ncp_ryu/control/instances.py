@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from ncp_ryu.control.events import Signal
-from ncp_ryu.control.loop import Future, Loop
+from ncp_ryu.control.loop import Future, Loop, settle
 from ncp_ryu.control.steering import Spec
 from ncp_ryu.control.topology import ComputeHost, Topology
 from ncp_ryu.errors import Refusal
@@ -159,10 +159,14 @@ class Instances:
         return None if instance.pending is None or instance.pending.done else instance.pending
 
     async def _start(self, host: str, spec: Spec, instance: Instance) -> None:
+        # A stray that a crash left under a neighbour's number would catch that one's packets.
+        neighbours = {number for lane in spec["lanes"] for number in lane}
+        stops = [self._settle(host, n) for n in neighbours - self._wanted.get(host, {}).keys()]
         try:
             await self.ask(host, "instance.start", spec, START_TIMEOUT)
         except Refusal as refusal:
             instance.state, instance.message = "failed", refusal.message
+        await settle(filter(None, stops))
         if instance.state == "starting":
             instance.state = "running"
         self._announce(host, spec["id"])

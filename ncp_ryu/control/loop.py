@@ -177,5 +177,5 @@ class Turns:
             yield
         finally:
             mine.resolve(None)
-            if self._last[key] is mine:
+            if self._last.get(key) is mine:
                 del self._last[key]
