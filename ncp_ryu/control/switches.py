@@ -59,11 +59,9 @@ class Switches:
     def _check_meters(self, name: str) -> None:
         """Ordinary traffic must flow even through a switch that offers meters but takes none."""
         switch = self._topology.switches.get(name)
-        if switch and switch.dpid in self._channels:
-            ids = port_meter_ids(switch.max_meters)
-            if any(isinstance(key, int) and key in ids for key in self._tables[name].rejected):
-                log.warning("%s rejects meters: reservations through it are not enforced", name)
-                self._topology.describe(switch, 0, self._channels[switch.dpid].ports)
+        if switch and self._tables[name].refuses(port_meter_ids(switch.max_meters)):
+            log.warning("%s rejects meters: reservations through it are not enforced", name)
+            self._topology.describe(switch, 0, self._channels[switch.dpid].ports)
 
     def closed(self, channel: Channel, why: str) -> None:
         if switch := self._connected.pop(channel, None):

@@ -74,11 +74,16 @@ class SwitchTables:
         """A switch removed a rule. If that was not our doing, trust none of its rules."""
         if self._channel and self._present and key in self._present and key in self.claims:
             self._set_in_sync(False)
-            if self._sent_during_audit is None:
-                self._sent_during_audit = set()
-                self._loop.spawn(self._audit(self._channel))
-            else:
-                self._audit_again = True
+            self._audit_again = True
+            self._audit_soon()
+
+    def refuses(self, ids: range) -> bool:
+        """Whether the switch would not add a meter with one of these ids."""
+        return any(
+            isinstance(key, int) and key in ids and key not in (self._present or ())
+            for key, complaint in self.rejected.items()
+            if not complaint.endswith("METER_EXISTS")
+        )
 
     def sweep(self) -> None:
         for key in (self._present or {}).keys() - self.claims.keys():
@@ -92,6 +97,11 @@ class SwitchTables:
             gone.fail(Refusal("switch_error", f"switch {self.name} is not connected"))
             return gone
         return self._last_batch or self._loop.sleep(0)
+
+    def _audit_soon(self) -> None:
+        if self._channel and self._sent_during_audit is None:
+            self._sent_during_audit = set()
+            self._loop.spawn(self._audit(self._channel))
 
     def _wanted(self, key: Hashable) -> Item | None:
         owners = self.claims.get(key)
@@ -136,6 +146,7 @@ class SwitchTables:
             first = next(iter(complaints.values()))
             log.warning("%s rejected %d rules or meters: %s", self.name, len(complaints), first)
             self._tables.changed(self.name)
+            self._audit_soon()  # the switch may not hold what we think, such as a rule's meter
 
     async def _keep_auditing(self, channel: Channel) -> None:
         """Read the switch now and then, and sooner if its count of our rules is off.

@@ -76,3 +76,13 @@ def test_an_update_that_a_switch_rejects_leaves_the_old_chain_unbroken(net, tabl
         assert net.trace(h1, h1.packet(h2)).endpoint is h2
     assert "s3 rejected" in net.client.wait(call)["error"]["message"]
     assert (net.snapshot(), net.trace(h1, h1.packet(h2))) == (before, way)
+
+
+def test_meters_deleted_by_hand_just_before_a_create_are_not_given_up(net):
+    s1 = net.switches["s1"]
+    for meter in list(s1.meters):
+        s1.delete_meter(meter)
+    net.client.begin("chain.create", request("first"))  # its change to a port's meter is rejected
+    net.run(2)
+    assert net.call("chain.create", request("first"))["enforced"]
+    invariants.check(net)
