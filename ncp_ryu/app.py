@@ -26,6 +26,7 @@ from ncp_ryu.northbound.server import Server
 from ncp_ryu.openflow import green
 from ncp_ryu.openflow.channel import Channel
 from ncp_ryu.openflow.listening import claim_openflow_ports
+from ncp_ryu.openflow.offload import Offload
 
 _MESSAGES = [
     ofp_event.EventOFPAggregateStatsReply,
@@ -56,7 +57,8 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
             folder = startup.claim_state_folder(self._held)
             claim_openflow_ports(self.CONF, self._held)
             loop = self._held.enter_context(closing(Loop(self._bell.ring)))
-            self._controller = Controller(loop, config, folder / "ncp.db")
+            offload = self._held.enter_context(closing(Offload(loop)))
+            self._controller = Controller(loop, config, folder / "ncp.db", offload)
             self._held.callback(self._controller.store.close)
             self._server = Server(
                 Methods(self._controller), settings.token(), sockets.tls_context()

@@ -8,11 +8,12 @@ import resource
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from ncp_ryu import placement, settings
+from ncp_ryu import settings
 from ncp_ryu.errors import InputError, NcpError, Refusal
 from ncp_ryu.files import read_document
 from ncp_ryu.model.config import Config
 from ncp_ryu.model.schema import parse
+from ncp_ryu.placement import algorithms
 
 
 def read_config() -> Config:
@@ -20,7 +21,8 @@ def read_config() -> Config:
     try:
         document = read_document(path) if path else None
         config = parse(Config, {} if document is None else document)
-        placement.find(config.algorithm)
+        algorithms.names()  # a wrong NCP_PLUGINS is told now
+        algorithms.check(config.algorithm)
     except Refusal as refusal:
         raise InputError(f"{path}: {refusal}") from None
     return config

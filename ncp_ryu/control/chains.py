@@ -6,7 +6,6 @@ Waiting for switches and agents happens afterwards, and holds up only requests f
 
 from __future__ import annotations
 
-from ncp_ryu import placement as algorithms
 from ncp_ryu.control.claims import Claims
 from ncp_ryu.control.counters import Counters
 from ncp_ryu.control.endpoints import Endpoints
@@ -21,6 +20,7 @@ from ncp_ryu.control.rollout import Rollout
 from ncp_ryu.control.store import Store
 from ncp_ryu.errors import Refusal, nearest
 from ncp_ryu.model.request import Request
+from ncp_ryu.placement import algorithms
 
 MAX_CHAINS = 100_000
 DRAIN = 0.25
@@ -137,7 +137,7 @@ class Chains:
 
     async def _admit(self, request: Request, old: Version | None) -> Version:
         algorithm = request.algorithm or (old and old.algorithm) or self._algorithm
-        algorithms.find(algorithm)
+        algorithms.check(algorithm)
         self._planner.check_types(request)
         searches = [self._endpoints.find(ip) for ip in (request.source, request.destination)]
         searches += [
@@ -147,7 +147,16 @@ class Chains:
         ]
         await settle([self._loop.spawn(search) for search in searches])
         self._claims.check(request)
-        return self._planner.plan(request, algorithm, old)
+        try:
+            new = await self._planner.plan(request, algorithm, old)
+        except Refusal as refusal:
+            if algorithm == "mini" and self._planner.joint_could_place(request):
+                hint = '. The algorithm joint can place this chain: set "algorithm" to "joint"'
+                raise Refusal(refusal.reason, refusal.message + hint, {"try": "joint"}) from None
+            raise
+        if algorithm not in algorithms.QUICK:
+            self._claims.check(request)  # others were admitted while it was thinking
+        return new
 
     async def _change(self, chain: Chain, old: Version | None, new: Version) -> None:
         def commit() -> None:

@@ -15,7 +15,7 @@ from ncp_ryu.control.health import Health
 from ncp_ryu.control.instances import Instances
 from ncp_ryu.control.loop import Loop, Turns
 from ncp_ryu.control.numbers import Numbers
-from ncp_ryu.control.planner import Planner
+from ncp_ryu.control.planner import Offload, Planner
 from ncp_ryu.control.punts import Punts
 from ncp_ryu.control.registry import Registry
 from ncp_ryu.control.repair import Repair
@@ -28,7 +28,7 @@ from ncp_ryu.model.config import Config
 
 
 class Controller:
-    def __init__(self, loop: Loop, config: Config, store_path: Path) -> None:
+    def __init__(self, loop: Loop, config: Config, store_path: Path, offload: Offload) -> None:
         self.loop = loop
         self.events = events = Events()
         self.store = store = Store(loop, store_path)
@@ -51,7 +51,7 @@ class Controller:
         claims, numbers, turns = Claims(endpoints), Numbers(), Turns(loop)
         self.health = health = Health(topology, endpoints, tables, instances)
         registry = Registry(events, health)
-        planner = Planner(topology, endpoints, tables, numbers)
+        planner = Planner(loop, topology, endpoints, tables, numbers, offload)
         rollout = Rollout(
             loop, topology.ledger, tables, instances, forwarding, claims, numbers, counters
         )

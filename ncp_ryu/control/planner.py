@@ -7,30 +7,46 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from typing import Callable
 
-from ncp_ryu import placement as algorithms
 from ncp_ryu.control import classifier
 from ncp_ryu.control.endpoints import Endpoint, Endpoints
+from ncp_ryu.control.loop import Future, Loop, Turns
 from ncp_ryu.control.numbers import Numbers
 from ncp_ryu.control.records import Hop, Policer, Route, Version
 from ncp_ryu.control.rules import chain_meter_ids
 from ncp_ryu.control.tables import Tables
 from ncp_ryu.control.topology import Port, Topology
 from ncp_ryu.errors import Refusal, nearest
+from ncp_ryu.model.ledger import Ledger
 from ncp_ryu.model.placement import Demand, Placement
 from ncp_ryu.model.request import BUILT_IN, Request
 from ncp_ryu.placement import mini
+from ncp_ryu.placement.algorithms import QUICK, Decision
+
+ATTEMPTS = 3
+
+Offload = Callable[[str, Ledger, Demand], Future[Decision]]
+"""Runs the named algorithm somewhere else, one request at a time."""
 
 
 class Planner:
     def __init__(
-        self, topology: Topology, endpoints: Endpoints, tables: Tables, numbers: Numbers
+        self,
+        loop: Loop,
+        topology: Topology,
+        endpoints: Endpoints,
+        tables: Tables,
+        numbers: Numbers,
+        offload: Offload,
     ) -> None:
         self._topology = topology
         self._ledger = topology.ledger
         self._endpoints = endpoints
         self._tables = tables
         self._numbers = numbers
+        self._offload = offload
+        self._turns = Turns(loop)
         self._next_meter: dict[str, int] = {}
 
     def check_types(self, request: Request) -> None:
@@ -44,7 +60,7 @@ class Planner:
                         f"agent's catalogue{nearest(function.type, known)}",
                     )
 
-    def plan(
+    async def plan(
         self,
         request: Request,
         algorithm: str,
@@ -59,20 +75,20 @@ class Planner:
         Instances in `failed` are replaced, and hosts in `shunned` get no new ones. With `stay`,
         only the paths may change.
         """
-        source, destination = ends = [
-            self._endpoint(ip) for ip in (request.source, request.destination)
-        ]
-        for match in request.matches:
-            for end in ends:
-                classifier.check_size(match, end.port.switch.name, end.port.switch.masks_ports)
-        demand = request.demand(source.port.site, destination.port.site)
         survivors = _survivors(request, old)
+        kept = survivors if old and old.algorithm == algorithm else {}
+        demand = self._demand(request)
         with self._ledger.without(request.name, shunned):
-            kept = survivors if old and old.algorithm == algorithm else {}
-            placement = self._keep(demand, old, kept, stay) or self._place(algorithm, demand)
-            usage = self._ledger.price(demand, placement)
-            self._ledger.check(request.name, usage)
+            placement, optimal = self._keep(demand, old, kept, stay), None
+            if placement is None and algorithm in QUICK:
+                placement = QUICK[algorithm](self._ledger, demand)
+        if placement is None:
+            (placement,), optimal = await self._decide_elsewhere(request, algorithm, shunned)
+            demand = self._demand(request)
+        usage = self._ledger.price(demand, placement)
+        self._ledger.check(request.name, usage)
 
+        source, destination = map(self._endpoint, (request.source, request.destination))
         legs = tuple(self._legs(placement, source.port, destination.port))
         policers, policed = self._police(request, legs)
         instances = []
@@ -84,7 +100,21 @@ class Planner:
         lane = 1 - old.route.lane if old and old.route else 0
         route = Route(lane, placement.hosts, tuple(instances), legs, policers, policed, usage)
         number = old.number if old else self._numbers.next()
-        return Version(number, request, algorithm, (source.end, destination.end), route)
+        return Version(
+            number, request, algorithm, (source.end, destination.end), route, None, optimal
+        )
+
+    def joint_could_place(self, request: Request) -> bool:
+        with suppress(Refusal), self._ledger.without(request.name):
+            return bool(QUICK["joint"](self._ledger, self._demand(request)))
+        return False
+
+    def _demand(self, request: Request) -> Demand:
+        ports = [self._endpoint(ip).port for ip in (request.source, request.destination)]
+        for match in request.matches:
+            for port in ports:
+                classifier.check_size(match, port.switch.name, port.switch.masks_ports)
+        return request.demand(ports[0].site, ports[1].site)
 
     def _endpoint(self, ip: str) -> Endpoint:
         endpoint = self._endpoints.by_ip.get(ip)
@@ -101,8 +131,20 @@ class Planner:
             raise Refusal("unknown_endpoint", f"{ip} has not answered on {endpoint.port}")
         return endpoint
 
-    def _place(self, algorithm: str, demand: Demand) -> Placement:
-        return algorithms.find(algorithm)(self._ledger, demand)
+    async def _decide_elsewhere(
+        self, request: Request, algorithm: str, shunned: Collection[str]
+    ) -> Decision:
+        """Run a slow algorithm on a copy of the network, and again if that gets out of date."""
+        async with self._turns.take(""):
+            for _ in range(ATTEMPTS):
+                with self._ledger.without(request.name, shunned):
+                    copy = self._ledger.copy()
+                decision = await self._offload(algorithm, copy, self._demand(request))
+                with suppress(Refusal):
+                    usage = self._ledger.price(self._demand(request), decision.placements[0])
+                    self._ledger.check(request.name, usage)
+                    return decision
+        raise Refusal("busy", f"the network kept changing while {algorithm} decided; try again")
 
     def _keep(
         self, demand: Demand, old: Version | None, kept: dict[int, tuple[str, int]], stay: bool

@@ -116,6 +116,8 @@ class Version:
     ends: tuple[End, End]
     route: Optional[Route]
     reason: Optional[str] = None
+    optimal: Optional[bool] = None
+    """Whether the solver that placed it proved the placement best."""
 
     def is_sound(self, name: str) -> bool:
         count, route = len(self.request.functions), self.route

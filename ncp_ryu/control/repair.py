@@ -171,7 +171,7 @@ class Repair:
             # While anything is in doubt the chain may be working, so its instances must stay.
             patient = any(fault.severity < Severity.BROKEN for fault in faults)
             try:
-                new = self._plan(chain, faults, patient)
+                new = await self._plan(chain, faults, patient)
             except Refusal as no_place:
                 if faults and self._changing and not waited and no_place.reason in _NO_ROOM:
                     await settle(self._changing)  # those chains hold two places for now
@@ -208,7 +208,7 @@ class Repair:
         elif reason != old.reason:
             self._commit(chain, down)
 
-    def _plan(self, chain: Chain, faults: list[Fault], patient: bool) -> Version:
+    async def _plan(self, chain: Chain, faults: list[Fault], patient: bool) -> Version:
         old, now = chain.version, self._loop.now
         failed = {fault.instance for fault in faults if fault.instance}
         instances = zip(old.route.hosts, old.route.instances) if old.route else ()
@@ -216,7 +216,7 @@ class Repair:
             again = chain.trouble.get(host, -SHUN) > now - SHUN
             chain.trouble[host] = now + SHUN if again else now
         shunned = self._shunned(chain)
-        return self._planner.plan(
+        return await self._planner.plan(
             old.request, old.algorithm, old, failed=failed, shunned=shunned, stay=patient
         )
 

@@ -16,7 +16,7 @@ Json = dict[str, Any]
 
 
 def chain_view(chain: Chain, health: Health) -> Json:
-    request, route = chain.version.request, chain.version.route
+    request, route, optimal = chain.version.request, chain.version.route, chain.version.optimal
     hosts = route.hosts if route else [None] * len(request.functions)
     legs: list[Json] = []
     for hops, bandwidth in zip(route.legs if route else (), request.leg_bandwidths):
@@ -27,6 +27,7 @@ def chain_view(chain: Chain, health: Health) -> Json:
         "state": chain.state,
         **({"reason": chain.reason} if chain.reason else {}),
         "algorithm": chain.version.algorithm,
+        **({"optimal": optimal} if route and optimal is not None else {}),
         "request": request.as_json(),
         "functions": [
             {"type": function.type, "cpu": function.cpu, "host": host}

@@ -87,6 +87,25 @@ class Ledger(Network):
             self.hosts_at[host.site.switch].remove(host)
             self.hosts_by_free.remove((host.free, name))
 
+    def copy(self) -> Ledger:
+        """The network as it is now, to try things on. What is reserved stays so, under no name."""
+        copy = Ledger()
+        links = copy.links
+        for x in self.links.values():
+            links[x.id] = Link(x.id, x.source, x.target, x.bandwidth, x.delay, x.free)
+        for link in self.links.values():
+            links[link.id].reverse = links[link.reverse.id]
+        copy.outgoing = {name: [links[x.id] for x in out] for name, out in self.outgoing.items()}
+        copy.hosts = {
+            h.name: Host(h.name, h.site, h.capacity, h.types, h.free) for h in self.hosts.values()
+        }
+        copy.hosts_at = {
+            name: [copy.hosts[h.name] for h in at] for name, at in self.hosts_at.items()
+        }
+        copy.hosts_by_free = list(self.hosts_by_free)
+        copy._total = Usage(*map(dict, self._total))
+        return copy
+
     def held(self, chain: str) -> Usage:
         return self._held.get(chain, NOTHING)
 

@@ -18,6 +18,7 @@ from ncp_ryu.control.loop import Loop
 from ncp_ryu.model.config import Config
 from ncp_ryu.model.schema import parse
 from ncp_ryu.northbound.methods import Methods
+from ncp_ryu.placement import algorithms
 from tests.fake.agent import Agent
 from tests.fake.connections import Client, Northbound, OpenFlow
 from tests.fake.endpoint import Endpoint
@@ -124,7 +125,9 @@ class Network:
         """Start a controller on the store, and let the switches and agents connect to it."""
         loop = Loop(lambda: self._wake(loop))
         loop.run(self.now)
-        self.controller = Controller(loop, parse(Config, self.config), self.store)
+        self.controller = Controller(
+            loop, parse(Config, self.config), self.store, partial(self._offload, loop)
+        )
         self.methods = Methods(self.controller)
         self._wake(loop)
         self.client = self.new_client()
@@ -296,6 +299,15 @@ class Network:
                 for name, agent in self.agents.items()
             },
         }
+
+    def _offload(self, loop, algorithm, ledger, demand):
+        """Slow algorithms and plug-ins take a second."""
+
+        async def decide():
+            await loop.sleep(1)
+            return algorithms.load(algorithm)(ledger, [demand], algorithms.Options())
+
+        return loop.spawn(decide())
 
     def _set_carrier(self, wire, *, up):
         wire.up = up

@@ -77,5 +77,5 @@ def test_records_that_make_no_sense_are_damage_too(store, damage):
     SUBTLE[damage](store)
     before = store.read_bytes()
     with closing(Loop()) as loop, pytest.raises(NcpError, match=f"the store {store}"):
-        Controller(loop, Config(), store)
+        Controller(loop, Config(), store, offload=None)
     assert store.read_bytes() == before

@@ -1,0 +1,78 @@
+"""Finds an algorithm by name, and runs any of them behind one interface."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Callable, NamedTuple
+
+from ncp_ryu.errors import Refusal, brief, nearest
+from ncp_ryu.model.ledger import Ledger
+from ncp_ryu.model.network import Network
+from ncp_ryu.model.placement import Demand, Placement
+from ncp_ryu.placement import joint, mini, plugins
+
+Place = Callable[[Network, Demand], Placement]
+
+
+class Options(NamedTuple):
+    seed: int = 0
+    time_limit: float = 10.0
+    """Seconds that `exact` may search."""
+
+
+class Decision(NamedTuple):
+    """A placement for each demand. `optimal` says whether a solver proved it best."""
+
+    placements: tuple[Placement, ...]
+    optimal: bool | None = None
+
+
+Decide = Callable[[Ledger, Sequence[Demand], Options], Decision]
+"""Places all demands together, or refuses. It leaves the ledger as it found it."""
+
+QUICK: dict[str, Place] = {"mini": mini.place, "joint": joint.place}
+"""These take about a millisecond, so the controller runs them in its own process."""
+_SOLVERS = {"ga": None, "exact": "ortools"}
+"""Modules here with a `decide` function, and the package that each needs."""
+
+
+def names() -> list[str]:
+    return list(dict.fromkeys([*QUICK, *_SOLVERS, *plugins.installed()]))
+
+
+def check(name: str) -> None:
+    """Refuse a name that is no algorithm, without importing or running anything."""
+    if name not in QUICK and name not in _SOLVERS and name not in plugins.installed():
+        raise Refusal("invalid", f"unknown algorithm {brief(name)}{nearest(name, names())}")
+    if (package := _SOLVERS.get(name)) and not find_spec(package):
+        raise Refusal(
+            "invalid", f"the algorithm {name} needs the extra `study`: pip install '.[study]'"
+        )
+
+
+def load(name: str) -> Decide:
+    """An algorithm by its name or, for a plug-in, by the path of its `.py` file."""
+    if name in QUICK:
+        return partial(_in_turn, QUICK[name])
+    if not name.endswith(".py"):
+        check(name)
+    if name in _SOLVERS:
+        decide: Decide = import_module(f"ncp_ryu.placement.{name}").decide
+        return decide
+    return partial(_in_turn, plugins.load(name))
+
+
+def _in_turn(place: Place, ledger: Ledger, demands: Sequence[Demand], _: Options) -> Decision:
+    if len(demands) == 1:
+        return Decision((place(ledger, demands[0]),))
+    scratch, placements = ledger.copy(), []
+    for number, demand in enumerate(demands):
+        try:
+            placements.append(place(scratch, demand))
+            scratch.reserve(str(number), scratch.price(demand, placements[-1]))
+        except Refusal as refusal:
+            raise Refusal(refusal.reason, refusal.message, {"request": number}) from None
+    return Decision(tuple(placements))
