@@ -19,6 +19,14 @@ COMMANDS = {
     "chain": ("ncp_ryu.cli.chain", "Create, inspect, change and delete chains."),
     "network": ("ncp_ryu.cli.network", "Show switches, links, compute hosts and endpoints."),
     "events": ("ncp_ryu.cli.events", "Print the controller's events as they happen."),
+    "inspect": (
+        "ncp_ryu.cli.inspect",
+        "Show what is read from a network file, and what is assumed.",
+    ),
+    "simulate": ("ncp_ryu.cli.simulate", "Place a trace of requests, with no switches."),
+    "workload": ("ncp_ryu.cli.workload", "Write a seeded trace of requests."),
+    "compare": ("ncp_ryu.cli.compare", "Compare algorithms over loads and seeds."),
+    "paper": ("ncp_ryu.cli.paper", "Redraw the paper's figures."),
     "doctor": ("ncp_ryu.cli.doctor", "Say what this machine lacks, and how to mend it."),
 }
 """Name: the module that defines `command`, and its line in `ncp --help`."""

@@ -65,7 +65,8 @@ class _Search:
         timed = demand.max_delay is not None
         for switch in [demand.source.switch] if demand.source else sorted(outgoing):
             takes = self._access(demand.source, 0, leaving=True)
-            self._offer(self._price_all(takes, None), _Step(switch, 0, 0, None, takes))
+            if self._has_room(takes, None):
+                self._offer(0, _Step(switch, 0, 0, None, takes))
         quickest: dict[tuple[str, int], int] = {}
         for _ in range(MAX_STEPS):
             if not self._queue:
@@ -98,7 +99,7 @@ class _Search:
         if end is None:
             return True
         last_link = self._access(end, step.placed, leaving=False)
-        return step.switch == end.switch and self._price_all(last_link, step) < inf
+        return step.switch == end.switch and self._has_room(last_link, step)
 
     def _placings(self, step: _Step) -> Iterator[tuple[float, _Step]]:
         """Each way to put the next functions, one or several, on a host at this switch."""
@@ -113,9 +114,9 @@ class _Search:
                 if free < 0 or not host.runs(functions[placed - 1].type):
                     break
                 takes = way_in + self._access(host.site, placed, leaving=True)
-                sliver = SLIVER * exp(-free / self._typical_cpu) if free else 0
-                after = _Step(step.switch, placed, step.delay, step, takes, host)
-                yield sliver + self._price_all(takes, step), after
+                if self._has_room(takes, step):
+                    sliver = SLIVER * exp(-free / self._typical_cpu) if free else 0
+                    yield sliver, _Step(step.switch, placed, step.delay, step, takes, host)
 
     def _access(
         self, site: Site | None, leg: int, *, leaving: bool
@@ -130,12 +131,13 @@ class _Search:
         link = self._network.links[site.uplink]
         return ((link if leaving else link.reverse, demand.bandwidths[leg]),)
 
-    def _price_all(self, takes: tuple[tuple[Link, int], ...], step: _Step | None) -> float:
-        price = 0.0
+    def _has_room(self, takes: tuple[tuple[Link, int], ...], step: _Step | None) -> bool:
+        """Access links have no price, so that ample ones change nothing from the simulator."""
         for link, need in takes:
-            price += self._price(link, need, step)
+            if self._price(link, need, step) == inf:
+                return False
             step = _Step("", 0, 0, step, ((link, need),))
-        return price
+        return True
 
     def _price(self, link: Link, need: int, step: _Step | None) -> float:
         """Of a link for one leg, after the steps so far; infinite if it has no room."""

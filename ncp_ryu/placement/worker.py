@@ -1,7 +1,7 @@
 """The process in which the controller runs slow algorithms and plug-ins, so that it never stalls.
 
-It reads pickled (name, ledger, demand, deadline) from standard input, and answers each with a pickled
-`Decision` or `Refusal`. Each message has its length before it.
+It reads (name, ledger, demand, deadline) from standard input, and answers each with a `Decision` or
+a `Refusal`. Each message is pickled, with its length before it.
 """
 
 from __future__ import annotations
