@@ -1,0 +1,1 @@
+"""The placement study: network files, workloads, the simulator and its figures."""
