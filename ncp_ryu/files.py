@@ -28,6 +28,11 @@ _MARKS = [  # UTF-32 comes first: its little-endian mark begins with that of UTF
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "UTF-16"),
 ]
 _UNMARKED = {"x000": "UTF-32-LE", "000x": "UTF-32-BE", "x0x0": "UTF-16-LE", "0x0x": "UTF-16-BE"}
+_DECLARED = re.compile(  # by XML, for the encodings that leave the declaration readable
+    rb"""\s{0,99}<\?xml[^>]{0,99}encoding\s?=\s?["']"""
+    rb"((?:iso-?8859|latin|windows|cp|koi8|gb|big5|shift|euc)[-\w]{0,9})",
+    re.IGNORECASE,
+)
 
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,99})")
@@ -50,6 +55,10 @@ def label(path: Path) -> str:
 
 def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     """The text of a file of at most `limit` bytes, with `\\n` line ends. `-` is standard input."""
+    return decode(read_bytes(path, limit), label(path))
+
+
+def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
     try:
         if path == "-":
             data = sys.stdin.buffer.read(limit + 1)
@@ -60,17 +69,22 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
         raise InputError(f"cannot read {label(path)}: {error.strerror or error}") from None
     if len(data) > limit:
         raise InputError(f"{label(path)} is larger than the limit of {limit:,} bytes")
-    encoding = _encoding(data)
+    return data
+
+
+def decode(data: bytes, place: str, unmarked: str = "UTF-8") -> str:
+    """Text with `\\n` line ends, in the encoding that `data` marks or declares, else `unmarked`."""
+    encoding = _encoding(data) or unmarked
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
         raise InputError(
-            f"{label(path)}, line {line}: byte {data[error.start]:#04x} is not {encoding} text; "
+            f"{place}, line {line}: byte {data[error.start]:#04x} is not {encoding} text; "
             "save the file as UTF-8"
         ) from None
     if "\0" in text:
-        raise InputError(f"{label(path)} is not a text file: it holds NUL bytes")
+        raise InputError(f"{place} is not a text file: it holds NUL bytes")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -100,11 +114,14 @@ def parse_document(text: str, place: str) -> Any:
     raise InputError(f"{place}, line {line}, column {column}: {problem}")
 
 
-def _encoding(data: bytes) -> str:
+def _encoding(data: bytes) -> str | None:
     for marks, name in _MARKS:
         if data.startswith(marks):
             return name
-    return _UNMARKED.get("".join("x" if byte else "0" for byte in data[:4]), "UTF-8")
+    if declared := _DECLARED.match(data):
+        with suppress(LookupError):
+            return codecs.lookup(declared[1].decode()).name
+    return _UNMARKED.get("".join("x" if byte else "0" for byte in data[:4]))
 
 
 def _parse(text: str) -> Any:

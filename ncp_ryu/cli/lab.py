@@ -4,23 +4,36 @@ from __future__ import annotations
 
 import click
 
+from ncp_ryu.cli import output
+from ncp_ryu.cli.network_options import load_network, network_options
+from ncp_ryu.lab import layouts
 from ncp_ryu.lab.isolation import from_outside
 from ncp_ryu.lab.lab import FOLDER, Lab
+from ncp_ryu.study.networks import Graph
+from ncp_ryu.topologies.networks import Layout
 
 
 @click.command("lab")
 @click.argument("network")
+@network_options
 @click.option("--shape", is_flag=True, help="Limit each link to its stated bandwidth.")
 @click.option("--userspace", is_flag=True, help="Leave the kernel's Open vSwitch module unused.")
 @click.option("--algorithm", metavar="NAME", help="The controller's placement algorithm.")
 @click.option("--app", "apps", multiple=True, help="Another Ryu app to load. May be repeated.")
 def command(
-    network: str, shape: bool, userspace: bool, algorithm: str | None, apps: tuple[str, ...]
+    network: str,
+    capacity: float | None,
+    bandwidth: float | None,
+    delay: float | None,
+    shape: bool,
+    userspace: bool,
+    algorithm: str | None,
+    apps: tuple[str, ...],
 ) -> None:
     """Run NETWORK in Mininet, with switches, controller and agents, at a Mininet prompt.
 
-    NETWORK is paper, ring, edge or mesh, with any parameters as for `mn --topo`. The lab has its
-    own Open vSwitch and leaves nothing behind.
+    NETWORK is paper, ring, edge or mesh, with any parameters as for `mn --topo`; topohub:NAME; or
+    a file that `ncp inspect` reads. The lab has its own Open vSwitch and leaves nothing behind.
 
     \b
     Example:
@@ -28,8 +41,14 @@ def command(
       mininet> pingall
       mininet> sh ncp network
     """
+    graph = load_network(network, capacity, bandwidth, delay)
+    if layouts.is_built_in(network):
+        layout = layouts.load(network)
+    else:
+        layout = graph.layout()
+        click.echo(_legend(graph, layout), err=True)
     config = {"algorithm": algorithm} if algorithm else {}
-    with Lab(network, shape=shape, userspace=userspace, config=config, apps=apps) as lab:
+    with Lab(layout, shape=shape, userspace=userspace, config=config, apps=apps) as lab:
         from ncp_ryu.lab.prompt import prompt  # needs Mininet, which the lab has checked for
 
         click.echo(
@@ -40,3 +59,15 @@ def command(
             err=True,
         )
         prompt(lab.net)
+
+
+def _legend(graph: Graph, layout: Layout) -> str:
+    """Which switch is which node."""
+    switches = graph.switches()
+    nodes = {switches[node.id]: node for node in graph.nodes}
+    hosts = {host.switch: host.name for host in layout.hosts}
+    rows = [
+        (x.switch, x.name, x.ip, hosts.get(x.switch), nodes[x.switch].id, nodes[x.switch].label)
+        for x in layout.endpoints
+    ]
+    return output.table(["SWITCH", "ENDPOINT", "ADDRESS", "HOST", "NODE", "LABEL"], rows)

@@ -1,4 +1,4 @@
-"""From a NETWORK argument to its layout."""
+"""From the name of a built-in network to its layout."""
 
 from __future__ import annotations
 
@@ -6,6 +6,10 @@ from contextlib import suppress
 
 from ncp_ryu.errors import InputError, brief, nearest
 from ncp_ryu.topologies.networks import NETWORKS, Layout, built_in
+
+
+def is_built_in(network: str) -> bool:
+    return network.partition(",")[0].strip().lower() in NETWORKS
 
 
 def load(network: str) -> Layout:

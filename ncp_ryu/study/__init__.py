@@ -1,1 +1,1 @@
-"""The placement study: network files, workloads, the simulator and its figures."""
+"""The placement study: networks, traces and algorithms, with no switches and no root."""

@@ -1,0 +1,262 @@
+"""What a node-link document means. Every format is read into that form first."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+from ncp_ryu.errors import InputError, brief, nearest
+from ncp_ryu.model import units
+from ncp_ryu.study.networks import speeds
+from ncp_ryu.study.networks.notes import Notes, count, some
+from ncp_ryu.study.networks.records import STATED, Defaults, Link, Node, Record
+
+MAX_NODES = 10_000
+MAX_LINKS = 50_000
+KM_PER_MS = 200
+"""The speed of light in fibre."""
+
+_EARTH_RADIUS = 6371
+_CAPACITY = ("capacity", "NodeCap", "cpu")
+_BANDWIDTH = ("bandwidth", "LinkFwdCap", "bw", "capacity")
+_DELAY = ("delay", "LinkDelay", "latency")
+_DISTANCE = ("dist", "distance")
+_COORDINATES = {("Latitude", "lat"): 90, ("Longitude", "lon", "lng"): 180}
+_UNITS = {"capacity": "", "bandwidth": " Mb/s", "delay": " ms"}
+_TIME = re.compile(r"(.{1,40}?)\s*(ms|us|s)", re.IGNORECASE)
+_MS: dict[str, Decimal | int] = {"s": 1000, "ms": 1, "us": Decimal("0.001")}
+
+
+class Reading:
+    """The `nodes`, `links` and `notes` of one document."""
+
+    def __init__(self, document: object, defaults: Defaults, place: str) -> None:
+        if not isinstance(document, Mapping):
+            raise InputError(
+                f"{place} is {'empty' if document is None else 'not a network'}; expected GML, "
+                "GraphML, or JSON or YAML with `nodes` and `edges`"
+            )
+        self._defaults = defaults
+        self._lacking: set[str] = set()
+        self._notes = Notes()
+        self._positions: dict[str, tuple[float, float] | None] = {}
+
+        top = Record(document, place)
+        nodes, edges = _lists(top, place)
+        self.nodes = [self._node(record) for record in nodes]
+        directed = bool(top.get("directed", _truth))
+        self.links = self._links(edges, directed)
+
+        self._note_shape()
+        for flag, value in defaults._asdict().items():
+            if value is not None and flag not in self._lacking:
+                self._notes.add(f"--{flag} is not used: the network lacks no {flag}")
+        for kind, records in (("Top-level", [top]), ("Node", nodes), ("Link", edges)):
+            unused = {name for record in records for name in record.unused()}
+            if unused := unused - {"graph", "multigraph", "key", "id"}:
+                self._notes.add(f"{kind} attributes that are not used: {some(sorted(unused), 20)}")
+        self.notes = list(self._notes.sentences({"node": len(nodes), "link": len(self.links)}))
+
+    def _node(self, record: Record) -> Node:
+        name = record.need("id", _id)
+        if name in self._positions:
+            raise record.fault(f"the node id {brief(name)} appears twice")
+        self._positions[name] = self._position(record, name)
+        key = record.which(*_CAPACITY)
+        capacity = record.get(key, _number)
+        if capacity is None:
+            capacity = self._default("capacity", "node", name)
+        elif key != "capacity":
+            self._notes.add(f"Capacity is read from {key}", "node", name)
+        return Node(name, capacity, record.get(record.which("label", "name"), str) or "")
+
+    def _position(self, record: Record, name: str) -> tuple[float, float] | None:
+        angles = [record.get(record.which(*keys), _angle) for keys in _COORDINATES]
+        if angles == [None, None]:
+            return None
+        valid = [
+            math.radians(angle)
+            for angle, most in zip(angles, _COORDINATES.values())
+            if angle is not None and abs(angle) <= most
+        ]
+        if len(valid) < 2:
+            self._notes.add("Coordinates that are not a place on Earth are not used", "node", name)
+            return None
+        return valid[0], valid[1]
+
+    def _links(self, edges: list[Record], directed: bool) -> list[Link]:
+        links: list[Link] = []
+        one_way: dict[tuple[str, str], deque[int]] = defaultdict(deque)
+        for record in edges:
+            source, target = (record.need(end, self._known) for end in ("source", "target"))
+            name = f"{source}-{target}"
+            if source == target:
+                self._notes.add("Self-loops are left out", "link", name)
+                continue
+            link = Link(
+                source, target, self._bandwidth(record, name), self._delay(record, source, target)
+            )
+            own = record.get("directed", _truth)
+            if not (directed if own is None else own):
+                links.append(link)
+            elif opposite := one_way[target, source]:
+                index = opposite.popleft()
+                links[index] = self._join(links[index], link)
+            else:
+                one_way[source, target].append(len(links))
+                links.append(link)
+        for (source, target), indexes in one_way.items():
+            for _ in indexes:
+                fact = "A directed edge with no opposite is used in both directions"
+                self._notes.add(fact, "link", f"{source}-{target}")
+        return links
+
+    def _known(self, value: object) -> str:
+        name = _id(value)
+        if name not in self._positions:
+            raise ValueError(f"{brief(name)} is not a node's id{nearest(name, self._positions)}")
+        return name
+
+    def _join(self, there: Link, back: Link) -> Link:
+        fact = "Opposite directed edges are joined into one link"
+        if there[2:] != back[2:]:
+            fact += ", with the lower bandwidth and the longer delay of the two"
+        self._notes.add(fact, "link", f"{there.source}-{there.target}")
+        return there._replace(
+            bandwidth=min(there.bandwidth, back.bandwidth), delay=max(there.delay, back.delay)
+        )
+
+    def _bandwidth(self, record: Record, name: str) -> float:
+        key = record.which(*_BANDWIDTH)
+        bandwidth = record.get(key, units.bandwidth)
+        if bandwidth is None:
+            bandwidth, fact = speeds.of_zoo_link(record)
+        else:
+            fact = "" if key == "bandwidth" else f"Bandwidth is read from {key}, as Mb/s"
+        if fact:
+            self._notes.add(fact, "link", name)
+        if bandwidth is None:
+            return self._default("bandwidth", "link", name)
+        return units.plain(bandwidth)
+
+    def _delay(self, record: Record, source: str, target: str) -> float:
+        name = f"{source}-{target}"
+        key = record.which(*_DELAY)
+        if (delay := record.get(key, milliseconds)) is not None:
+            if key != "delay":
+                self._notes.add(f"Delay is read from {key}, as ms", "link", name)
+            return delay
+        key = record.which(*_DISTANCE)
+        km, origin = record.get(key, _number), f"{key}, as km,"
+        start, end = self._positions[source], self._positions[target]
+        if km is None and start and end:
+            km, origin = _great_circle(start, end), "the great-circle distance"
+        if km is None:
+            return self._default("delay", "link", name)
+        self._notes.add(f"Delay is worked out from {origin} at {KM_PER_MS} km a ms", "link", name)
+        return _number(km / KM_PER_MS)
+
+    def _default(self, flag: str, noun: str, name: str) -> float:
+        self._lacking.add(flag)
+        value, origin = getattr(self._defaults, flag), f"from --{flag}"
+        if value is None:
+            value, origin = getattr(STATED, flag), f"by default (--{flag} sets it)"
+        value = _number(value)
+        self._notes.add(f"Missing {flag} is taken as {value}{_UNITS[flag]} {origin}", noun, name)
+        return float(value) if value % 1 else int(value)
+
+    def _note_shape(self) -> None:
+        seen = set()
+        for source, target, *_ in self.links:
+            if frozenset((source, target)) in seen:
+                self._notes.add("Parallel links are kept apart", "link", f"{source}-{target}")
+            seen.add(frozenset((source, target)))
+        labels = Counter(node.label for node in self.nodes if node.label)
+        for node in self.nodes:
+            if labels[node.label] > 1:
+                self._notes.add("Labels repeat, so only ids tell nodes apart", "node", node.id)
+        parts = components(self.nodes, self.links)
+        for part in parts[1:]:
+            for name in part:
+                fact = (
+                    f"No chain can cross between the {len(parts)} components; outside the largest"
+                )
+                self._notes.add(fact, "node", name)
+
+
+def components(nodes: Iterable[Node], links: Iterable[Link]) -> list[list[str]]:
+    """The node ids of each connected part, largest first."""
+    part = {node.id: [node.id] for node in nodes}
+    for link in links:
+        small, large = sorted((part[link.source], part[link.target]), key=len)
+        if small is not large:
+            large += small
+            part.update(dict.fromkeys(small, large))
+    return sorted((ids for name, ids in part.items() if ids[0] == name), key=len, reverse=True)
+
+
+def milliseconds(value: object) -> float:
+    """A number of ms, or a time as Mininet takes it: `2ms`, `500us`."""
+    if isinstance(value, str) and (found := _TIME.fullmatch(value.strip()[:50])):
+        return units.plain(units.amount(found[1], _MS[found[2].lower()]))
+    return _number(value)
+
+
+def _lists(top: Record, place: str) -> tuple[list[Record], list[Record]]:
+    if top.which("edges") and top.which("links"):
+        raise top.fault("it has both edges and links; keep one list")
+    key = top.which("edges", "links") or "edges"
+    nodes, edges = top.need("nodes", _list), top.need(key, _list)
+    if not nodes:
+        raise top.fault("the network has no nodes")
+    for items, most, noun in ((nodes, MAX_NODES, "node"), (edges, MAX_LINKS, "link")):
+        if len(items) > most:
+            raise top.fault(f"{count(len(items), noun)} are more than the limit of {most:,}")
+    nodes = [{"id": node} if isinstance(node, (str, int)) else node for node in nodes]
+    return (
+        [Record(node, place, f"nodes[{index}]") for index, node in enumerate(nodes)],
+        [Record(edge, place, f"{key}[{index}]") for index, edge in enumerate(edges)],
+    )
+
+
+def _list(value: object) -> Sequence[Any]:
+    if not isinstance(value, (list, tuple)):
+        raise ValueError(f"must be a list, not {brief(value)}")
+    return value
+
+
+def _id(value: object) -> str:
+    if isinstance(value, (list, tuple)) and value:  # NetworkX's grids have pairs
+        return ",".join(map(_id, value))
+    if isinstance(value, bool) or not isinstance(value, (str, int, float)):
+        raise ValueError(f"must be text or a number, not {brief(value)}")
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _truth(value: object) -> bool:
+    word = str(value).lower()
+    if word not in ("true", "yes", "1", "false", "no", "0"):
+        raise ValueError(f"must be true or false, not {brief(value)}")
+    return word in ("true", "yes", "1")
+
+
+def _number(value: object) -> float:
+    return units.plain(units.amount(value))
+
+
+def _angle(value: object) -> float:
+    try:
+        return float(str(value))
+    except ValueError:
+        return math.nan
+
+
+def _great_circle(start: tuple[float, float], end: tuple[float, float]) -> float:
+    """Kilometres between two (latitude, longitude) in radians."""
+    north, east = (math.sin((a - b) / 2) ** 2 for a, b in zip(start, end))
+    haversine = north + math.cos(start[0]) * math.cos(end[0]) * east
+    return 2 * _EARTH_RADIUS * math.asin(min(1, math.sqrt(haversine)))

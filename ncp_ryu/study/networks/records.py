@@ -1,0 +1,94 @@
+"""Nodes and links: as a file has them, and as they are once every value is known."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+from ncp_ryu.errors import InputError
+
+T = TypeVar("T")
+
+
+class Node(NamedTuple):
+    """A switch, with a compute host unless `capacity` is 0. Labels need not be unique."""
+
+    id: str
+    capacity: float
+    label: str = ""
+
+
+class Link(NamedTuple):
+    """Both directions between two nodes, in Mb/s and ms."""
+
+    source: str
+    target: str
+    bandwidth: float
+    delay: float = 0
+
+
+class Defaults(NamedTuple):
+    """What the user gave for values that the file lacks."""
+
+    capacity: float | None = None
+    bandwidth: float | None = None
+    delay: float | None = None
+
+
+NO_DEFAULTS = Defaults()
+STATED = Defaults(capacity=8, bandwidth=1000, delay=0)
+"""For values that are in neither the file nor the flags."""
+
+
+class Located(dict[str, Any]):
+    """Attributes that know on which line of their file they start."""
+
+    def __init__(self, line: int) -> None:
+        self.line = line
+
+
+class Record:
+    """The attributes of a graph, node or edge. Names may have any case, and blanks are missing."""
+
+    def __init__(self, attributes: object, file: str, where: str = "") -> None:
+        if isinstance(attributes, Located) and where:
+            where = f"line {attributes.line}"
+        self.place = f"{file}, {where}" if where else file
+        if not isinstance(attributes, Mapping):
+            raise self.fault("must be a mapping of attributes")
+        self._values: dict[str, list[tuple[str, Any]]] = {}
+        self._asked: set[str] = set()
+        for key, value in attributes.items():
+            value = value.strip() if isinstance(value, str) else value
+            if value is not None and value != "":
+                self._values.setdefault(str(key).strip().lower(), []).append((str(key), value))
+
+    def which(self, *names: str) -> str | None:
+        """The first of `names` that is there."""
+        return next((name for name in names if name.lower() in self._values), None)
+
+    def get(self, name: str | None, read: Callable[[Any], T]) -> T | None:
+        """An attribute's value, by way of `read`, which raises ValueError with the cause."""
+        if not name or name.lower() not in self._values:
+            return None
+        self._asked.add(name.lower())
+        (key, value), *others = self._values[name.lower()]
+        for other, differing in others:
+            if differing != value:
+                raise self.fault(f"{key} and {other} are one attribute, but their values differ")
+        try:
+            return read(value)
+        except ValueError as error:
+            raise self.fault(f"{key} {error}") from None
+
+    def need(self, name: str, read: Callable[[Any], T]) -> T:
+        value = self.get(name, read)
+        if value is None:
+            raise self.fault(f"{name} is missing")
+        return value
+
+    def unused(self) -> Iterable[str]:
+        return (found[0][0] for name, found in self._values.items() if name not in self._asked)
+
+    def fault(self, problem: str) -> InputError:
+        return InputError(f"{self.place}: {problem}")
