@@ -107,6 +107,8 @@ def parse_document(text: str, place: str) -> Any:
         mark = error.problem_mark or error.context_mark
         line, column = (mark.line + 1, mark.column + 1) if mark else (1, 1)
         problem = ", ".join(filter(None, [error.context, error.problem]))
+        if re.match(r" *\t", "".join(text.split("\n")[line - 1 : line])):
+            problem += "; this line is indented with a tab, and YAML allows only spaces"
     for pattern, hint in _HINTS.items():
         if found := re.search(pattern, text, re.MULTILINE):
             number = text.count("\n", 0, found.start()) + 1

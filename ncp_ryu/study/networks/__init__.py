@@ -17,7 +17,7 @@ __all__ = ["Defaults", "Graph", "Link", "Node", "load"]
 
 
 def load(network: str, defaults: Defaults = NO_DEFAULTS) -> Graph:
-    """`ring,8`, `topohub:sndlib/germany50`, or the path of a file, whose content tells its format."""
+    """`ring,8`, `topohub:sndlib/germany50`, or a file, whose content tells its format."""
     if layouts.is_built_in(network):
         return Graph.from_node_link(_node_link(layouts.load(network)), defaults, network)
     if network.lower().startswith(hub.PREFIX):

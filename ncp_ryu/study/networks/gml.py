@@ -13,7 +13,7 @@ from typing import Any
 
 from ncp_ryu.errors import InputError, brief
 from ncp_ryu.files import MAX_DEPTH
-from ncp_ryu.study.networks.records import Located
+from ncp_ryu.study.networks.records import MOST, Located, too_many
 
 START = re.compile(
     r'^[ \t]*(\w+[ \t]+"[^"\n]*"[ \t]*){0,3}graph\s*\[', re.IGNORECASE | re.MULTILINE
@@ -50,16 +50,30 @@ def parse(text: str, place: str) -> dict[str, Any]:
             opened.append(value)
             if len(opened) > MAX_DEPTH + 1:
                 raise fault(line, f"nested deeper than the limit of {MAX_DEPTH} levels")
-            if key.lower() in _LISTS[1:] and len(opened) != 3:
-                raise fault(line, f"this {key} is not directly in the graph; is a bracket amiss?")
+            if problem := _misplaced(key.lower(), opened):
+                raise fault(line, problem)
     if len(opened) > 1:
         raise fault(opened[-1].line, "this [ is never closed; the file may be cut short")
     graphs = [graph for graph in opened[0].get("graph", []) if isinstance(graph, Located)]
     if len(graphs) != 1:
         raise InputError(f"{place} holds {len(graphs)} graphs, and must hold one")
     [graph] = graphs
-    directed = {key: value for key, value in graph.items() if key.lower() == "directed"}
-    return {"nodes": graph.get("node", []), "edges": graph.get("edge", []), **directed}
+    document = {"nodes": graph.pop("node", []), "edges": graph.pop("edge", [])}
+    for key, value in graph.items():
+        if key.lower() in ("nodes", "edges", "links", "link") and not isinstance(value, str):
+            raise InputError(f"{place}: GML has no {brief(key)}; write `node [` or `edge [`")
+        if key.lower() == "directed" or not isinstance(value, str):  # the rest only describes it
+            document[key] = value
+    return document
+
+
+def _misplaced(key: str, opened: list[Located]) -> str | None:
+    """Why the list that was opened last cannot stand there."""
+    if key in MOST and len(opened) != 3:
+        return f"this {key} is not directly in the graph; is a bracket amiss?"
+    if key in MOST and len(opened[1][key]) > MOST[key]:
+        return too_many(key)
+    return None
 
 
 def _tokens(text: str) -> Iterator[tuple[int, str]]:

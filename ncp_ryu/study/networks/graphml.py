@@ -7,7 +7,7 @@ from xml.parsers import expat
 
 from ncp_ryu.errors import InputError, brief
 from ncp_ryu.files import MAX_DEPTH
-from ncp_ryu.study.networks.records import Located
+from ncp_ryu.study.networks.records import MOST, Located, too_many
 
 MAX_DEFAULTS = 64
 """Each default is copied to every node or edge, so their number multiplies the file's size."""
@@ -63,13 +63,15 @@ class _Reader:
             if "directed" in self.document:
                 self._refuse("a second or nested graph starts here; a file must hold one")
             self.document["directed"] = attributes.get("edgedefault", "").lower() == "directed"
-        elif tag == "hyperedge":
-            self._refuse("a hyperedge is not a link between two nodes")
         elif tag in _OWN:
             if parent != "graph":
                 self._refuse(f"this <{tag}> is not directly in the <graph>")
             self._record = Located(self._line())
             self.document[f"{tag}s"].append(self._record)
+            if len(self.document[f"{tag}s"]) > MOST[tag]:
+                self._refuse(too_many(tag))
+        elif parent == "graph" and tag not in ("data", "desc"):
+            self._refuse(f"a <graph> can hold nodes and edges, but not {brief(tag)}")
 
     def _end(self, _: str) -> None:
         tag, attributes = self._open.pop()

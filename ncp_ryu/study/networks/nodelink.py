@@ -12,11 +12,9 @@ from typing import Any
 from ncp_ryu.errors import InputError, brief, nearest
 from ncp_ryu.model import units
 from ncp_ryu.study.networks import speeds
-from ncp_ryu.study.networks.notes import Notes, count, some
-from ncp_ryu.study.networks.records import STATED, Defaults, Link, Node, Record
+from ncp_ryu.study.networks.notes import Notes, some
+from ncp_ryu.study.networks.records import MOST, STATED, Defaults, Link, Node, Record, too_many
 
-MAX_NODES = 10_000
-MAX_LINKS = 50_000
 KM_PER_MS = 200
 """The speed of light in fibre."""
 
@@ -49,7 +47,9 @@ class Reading:
         nodes, edges = _lists(top, place)
         self.nodes = [self._node(record) for record in nodes]
         directed = bool(top.get("directed", _truth))
+        self._loops: set[Record] = set()
         self.links = self._links(edges, directed)
+        edges = [record for record in edges if record not in self._loops]
 
         self._note_shape()
         for flag, value in defaults._asdict().items():
@@ -95,8 +95,11 @@ class Reading:
             source, target = (record.need(end, self._known) for end in ("source", "target"))
             name = f"{source}-{target}"
             if source == target:
-                self._notes.add("Self-loops are left out", "link", name)
+                self._notes.add("Self-loops are left out", "edge", name)
+                self._loops.add(record)
                 continue
+            if status := record.get("LinkStatus", str):
+                self._notes.add(f"LinkStatus {brief(status)} is taken as in service", "link", name)
             link = Link(
                 source, target, self._bandwidth(record, name), self._delay(record, source, target)
             )
@@ -213,9 +216,9 @@ def _lists(top: Record, place: str) -> tuple[list[Record], list[Record]]:
     nodes, edges = top.need("nodes", _list), top.need(key, _list)
     if not nodes:
         raise top.fault("the network has no nodes")
-    for items, most, noun in ((nodes, MAX_NODES, "node"), (edges, MAX_LINKS, "link")):
-        if len(items) > most:
-            raise top.fault(f"{count(len(items), noun)} are more than the limit of {most:,}")
+    for noun, items in (("node", nodes), ("edge", edges)):
+        if len(items) > MOST[noun]:
+            raise top.fault(too_many(noun))
     nodes = [{"id": node} if isinstance(node, (str, int)) else node for node in nodes]
     return (
         [Record(node, place, f"nodes[{index}]") for index, node in enumerate(nodes)],

@@ -12,7 +12,7 @@ class Notes:
         self._cases: dict[tuple[str, str], list[str]] = {}
 
     def add(self, fact: str, noun: str = "", name: str = "") -> None:
-        """Note a fact about the whole network, or about one `noun`: a node or a link."""
+        """Note a fact about the whole network, or about one `noun`: a node, a link or an edge."""
         self._cases.setdefault((fact, noun), []).append(name)
 
     def sentences(self, totals: dict[str, int]) -> Iterator[str]:
@@ -20,7 +20,7 @@ class Notes:
         for (fact, noun), names in self._cases.items():
             if not noun:
                 yield f"{fact}."
-            elif len(names) == totals[noun] > 1:
+            elif len(names) == totals.get(noun, 0) > 1:
                 yield f"{fact}: all {count(len(names), noun)}."
             else:
                 yield f"{fact}: {count(len(names), noun)} ({some(names)})."

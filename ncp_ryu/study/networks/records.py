@@ -9,6 +9,8 @@ from ncp_ryu.errors import InputError
 
 T = TypeVar("T")
 
+MOST = {"node": 10_000, "edge": 50_000}
+
 
 class Node(NamedTuple):
     """A switch, with a compute host unless `capacity` is 0. Labels need not be unique."""
@@ -38,6 +40,10 @@ class Defaults(NamedTuple):
 NO_DEFAULTS = Defaults()
 STATED = Defaults(capacity=8, bandwidth=1000, delay=0)
 """For values that are in neither the file nor the flags."""
+
+
+def too_many(noun: str) -> str:
+    return f"there are more {noun}s than the limit of {MOST[noun]:,}"
 
 
 class Located(dict[str, Any]):

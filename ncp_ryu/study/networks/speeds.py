@@ -40,7 +40,8 @@ _SPEED = re.compile(
     re.IGNORECASE | re.VERBOSE | re.ASCII,
 )
 _VAGUE = re.compile(
-    r"[<>~+?\u2264\u2265]|\b(up to|under|over|less|more|below|above|multiple|n\s?x)", re.IGNORECASE
+    r"\b[0-9]|[<>~+?\u2264\u2265]|\b(up to|under|over|less|more|below|above|multiple|n\s?x)",
+    re.IGNORECASE,
 )
 
 
@@ -64,9 +65,9 @@ def of_zoo_link(link: Record) -> tuple[int | None, str]:
 
 
 def in_text(text: str) -> tuple[int, bool] | None:
-    """The lowest speed that `text` names, in bit/s, and whether there is no other way to read it."""
+    """The lowest speed that `text` names, in bit/s, and whether it can mean nothing else."""
     text = text[:200]
-    speeds, sure = [], not _VAGUE.search(text)
+    speeds, sure = [], not _VAGUE.search(_SPEED.sub(" ", text))
     for found in _SPEED.finditer(text):
         if found["sonet"]:
             each = [int(found["level"]) * _OC1 * (3 if found["sonet"].lower() == "stm" else 1)]
