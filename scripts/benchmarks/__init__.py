@@ -10,6 +10,7 @@ from importlib import import_module
 from scripts.benchmarks.rows import Row
 
 BENCHMARKS = {
+    "acceptance": "joint against MINI, on generated workloads",
     "outages": "traffic lost to a fault, on a ring in Mininet",
 }
 

@@ -1,0 +1,77 @@
+"""joint against MINI on generated workloads, where links are the limit and where compute is."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from random import Random
+from statistics import fmean
+from typing import Any
+
+from ncp_ryu.placement.algorithms import Options
+from ncp_ryu.study import networks
+from ncp_ryu.study.compare import Trial, sweep
+from ncp_ryu.study.networks import Graph
+from scripts.benchmarks.rows import Row
+
+FAMILIES = {
+    "set A": ["topozoo/Geant2012", "sndlib/germany50", "gabriel/100/0"],
+    "set B": ["sndlib/cost266", "sndlib/janos-us-ca", "sndlib/ta2", "gabriel/50/1", "gabriel/75/2"],
+}
+REQUESTS = 1500
+HOST_SHARE, CAPACITIES = 0.6, (16, 24, 32, 48, 64)
+
+
+def run(trials: int) -> Iterator[Row]:
+    for family, names in FAMILIES.items():
+        mini, joint = _means(names, trials, bandwidth=200, load=0.7)
+        what = f"{family}, links scarce: "
+        yield _row(what + "refused", "refused", "%", mini, joint, mini["refused"] / 3)
+        yield _row(what + "links a chain", "links", "links", mini, joint, 0.6 * mini["links"])
+        yield _row(what + "cpu accepted", "cpu", "%", mini, joint, mini["cpu"], floor=True)
+        mini, joint = _means(names, trials, bandwidth=100_000, load=1.1)
+        what = f"{family}, compute scarce: "
+        yield _row(what + "refused", "refused", "%", mini, joint, mini["refused"] + 0.5)
+
+
+def _row(
+    what: str,
+    key: str,
+    unit: str,
+    mini: dict[str, float],
+    joint: dict[str, float],
+    target: float,
+    floor: bool = False,
+) -> Row:
+    measured, baseline = round(joint[key], 2), round(mini[key], 2)
+    return Row(what, measured, unit, round(target, 2), baseline, floor, "baseline: MINI")
+
+
+def _means(names: list[str], seeds: int, bandwidth: float, load: float) -> list[dict[str, float]]:
+    """The figures of MINI and of joint, averaged over graphs and seeds."""
+    graphs = [(_graph(name, bandwidth, seed), seed) for name in names for seed in range(seeds)]
+    runs = sweep(
+        [
+            Trial(graph, algorithm, "uniform", REQUESTS, load, Options(seed))
+            for graph, seed in graphs
+            for algorithm in ("mini", "joint")
+        ]
+    )
+    return [_mean(runs[0::2]), _mean(runs[1::2])]
+
+
+def _mean(runs: list[dict[str, Any]]) -> dict[str, float]:
+    return {
+        "refused": 100 * fmean(1 - run["acceptance"] for run in runs),
+        "links": fmean(run["links_per_chain"] for run in runs),
+        "cpu": 100 * fmean(run["accepted_demand"] for run in runs),
+    }
+
+
+def _graph(name: str, bandwidth: float, seed: int) -> Graph:
+    """A graph of topohub's, with hosts drawn at random and one bandwidth for all links."""
+    graph, random = networks.load(f"topohub:{name}"), Random(f"{name} {seed}")
+    nodes = [
+        node._replace(capacity=random.choice(CAPACITIES) if random.random() < HOST_SHARE else 0)
+        for node in graph.nodes
+    ]
+    return Graph(tuple(nodes), tuple(link._replace(bandwidth=bandwidth) for link in graph.links))
