@@ -55,9 +55,7 @@ class Ledger(Network):
     ) -> None:
         """Add both directions between two switches. The first id is from source to target."""
         for link in self._add_pair(ids, source, target, bandwidth, delay):
-            links = self.outgoing.setdefault(link.source, [])
-            links.append(link)
-            links.sort(key=lambda link: (link.target, link.delay, link.id))
+            insort(self.outgoing.setdefault(link.source, []), link)
 
     def add_access(self, ids: tuple[str, str], device: str, switch: str, bandwidth: int) -> Site:
         """Add the link of a host or an endpoint. The first id is towards the switch."""

@@ -21,6 +21,10 @@ class Link:
     free: int = 0
     reverse: Link = field(init=False, repr=False)
 
+    def __lt__(self, other: Link) -> bool:
+        """The order in which a switch's links are tried."""
+        return (self.target, self.delay, self.id) < (other.target, other.delay, other.id)
+
 
 class Site(NamedTuple):
     """Where a host or an endpoint hangs off the network.
