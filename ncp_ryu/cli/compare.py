@@ -172,5 +172,6 @@ def _save(
         points = [{**run, name: run[name] * factor} for run in runs if run[name] is not None]
         with reports.figure(folder / f"{name}.png", "offered load", axis, title) as axes:
             reports.plot_means(axes, points, "load", name)
-            if points and name == "seconds_per_request":
+            means = [row[name] for row in summary if row[name]]
+            if name == "seconds_per_request" and means and max(means) > 50 * min(means):
                 axes.set_yscale("log")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from typing import Any
 
 import click
@@ -53,7 +54,7 @@ def command(
     if fault := result.fault():
         click.echo(f"Warning: {output.printable(fault)}", err=True)
     if as_json:
-        output.echo_json({**result.figures(), "chains": result.chains()})
+        _print_json(result)
     else:
         click.echo(_text(result))
 
@@ -68,6 +69,14 @@ def _note_overrides(arrivals: list[Arrival], algorithm: str | None, batch: bool)
         click.echo(f"Note: {output.printable(note)}", err=True)
     if batch and any(each.time or each.duration is not None for each in arrivals):
         click.echo("Note: in a batch, arrival and duration play no part", err=True)
+
+
+def _print_json(result: Result) -> None:
+    """A chain a line, as each is made: a long trace's report is far larger than its results."""
+    print(json.dumps(result.figures(), indent=2).removesuffix("\n}") + ',\n  "chains": [', end="")
+    for number, chain in enumerate(result.chains()):
+        print("," if number else "", json.dumps(chain), sep="\n    ", end="")
+    print("\n  ]\n}")
 
 
 def _text(result: Result) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import Annotated, Any, NamedTuple, Optional
+from unicodedata import normalize
 
 import yaml
 from pydantic import Field, PlainValidator, model_validator
@@ -37,11 +38,15 @@ def _label(value: object) -> str:
     return str(value)
 
 
+def _type(value: object) -> str:
+    return normalize("NFKC", _label(value)).strip().lower()
+
+
 _Label = Annotated[str, PlainValidator(_label)]
 
 
 class _Function(FunctionSize):
-    type: Annotated[str, PlainValidator(lambda value: _label(value).strip().lower())]
+    type: Annotated[str, PlainValidator(_type)]
     params: Optional[dict[str, Any]] = None
 
 
@@ -117,7 +122,7 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
     """Numbered lines, but for blank ones and comments. Joined files have a BOM in the middle."""
     for number, line in enumerate(text.split("\n"), 1):
         line = line.lstrip("\ufeff").rstrip()
-        if line and not line.lstrip().startswith("#"):
+        if line and not line.lstrip().startswith(("#", "//")):
             yield number, line
 
 

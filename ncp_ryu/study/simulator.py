@@ -5,7 +5,7 @@ from __future__ import annotations
 import heapq
 import random
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -81,8 +81,8 @@ class Result(NamedTuple):
         faults = (outcome for outcome in self.outcomes if outcome.reason == "invalid")
         return next((f"request {x.request.name}: {x.message}" for x in faults), None)
 
-    def chains(self) -> list[dict[str, Any]]:
-        return [self._chain(outcome) for outcome in self.outcomes]
+    def chains(self) -> Iterator[dict[str, Any]]:
+        return map(self._chain, self.outcomes)
 
     def _chain(self, outcome: Outcome) -> dict[str, Any]:
         demand, placement = outcome.request.demand, outcome.placement

@@ -167,6 +167,7 @@ TWO = [request("a", 210), request("b", 290)]
     "content",
     [
         json.dumps(TWO),
+        "// two\n" + lines(*TWO).replace("WAN", "\uff37AN"),
         json.dumps(TWO, indent=2),
         yaml.safe_dump(TWO),
         ("# two\n\n" + lines(*TWO)).replace("\n", "\r\n").encode("utf-16"),
