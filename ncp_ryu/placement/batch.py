@@ -70,6 +70,8 @@ class Router:
     def __init__(self, network: Network, demands: Sequence[Demand]) -> None:
         self._network = network
         self._demands = demands
+        self.steps = 0
+        """The legs routed and the switches searched so far: a measure of work done."""
         self._trees: dict[tuple[str, bool], dict[str, Link | None]] = {}
         self._paths: dict[tuple[str, str, bool], tuple[Link, ...] | None] = {}
 
@@ -101,6 +103,7 @@ class Router:
                 start, before = end, host
             if demand.max_delay is not None:
                 late += max(0, delay - demand.max_delay)
+        self.steps += len(legs)
         return Routing(legs, cut, full, late)
 
     def shortest(self, start: str, end: str, *, timed: bool = False) -> tuple[Link, ...] | None:
@@ -154,6 +157,7 @@ class Router:
                 both = (link, link.reverse) if symmetric else (link,)
                 if need is None or all(x.free - taken.get(x, 0) >= need for x in both):
                     heapq.heappush(queue, (delay + timed * link.delay, hops + 1, link.id, link))
+        self.steps += len(came_by)
         return came_by
 
 
@@ -172,6 +176,13 @@ class Answer(NamedTuple):
 
     hosts: Sequence[Host]
     legs: Sequence[tuple[Link, ...]]
+
+    @classmethod
+    def of(cls, network: Network, placements: Sequence[Placement]) -> Answer:
+        return cls(
+            [network.hosts[name] for each in placements for name in each.hosts],
+            [tuple(network.links[i] for i in leg) for each in placements for leg in each.legs],
+        )
 
     def placements(self, demands: Sequence[Demand]) -> tuple[Placement, ...]:
         hosts, legs = iter(self.hosts), iter(self.legs)

@@ -14,12 +14,12 @@ from ncp_ryu.errors import Refusal
 from ncp_ryu.model.ledger import Ledger
 from ncp_ryu.model.network import Host, Link
 from ncp_ryu.model.placement import Demand
-from ncp_ryu.placement import batch
+from ncp_ryu.placement import batch, ga
 from ncp_ryu.placement.algorithms import QUICK, Decision, Options, Place
 from ncp_ryu.placement.batch import Answer
 from ncp_ryu.placement.exact_model import Outcome, Programme
 
-WORK_PER_SECOND = 0.3
+WORK_PER_SECOND = 0.25
 """CP-SAT's units of counted work, for each second of the time limit. The work is meant to run out
 first, because a search that the clock ends cannot be repeated."""
 
@@ -41,7 +41,7 @@ class _Search:
     def __init__(self, ledger: Ledger, demands: Sequence[Demand], options: Options) -> None:
         self._ledger = ledger
         self._demands = demands
-        self._seed = options.seed
+        self._options = options
         self._deadline = monotonic() + options.time_limit
         self._work = options.time_limit * WORK_PER_SECOND
         self._choices = batch.choices(ledger, demands)
@@ -68,6 +68,9 @@ class _Search:
                 "no_capacity",
                 "each function fits some host, but there is no way to fit them all at once",
             )
+        if not proved:
+            with suppress(Refusal):
+                self._offer(self._evolved())
 
         programme = self._programme()
         programme.add_routes()
@@ -123,21 +126,26 @@ class _Search:
 
     def _solve(self, programme: Programme, share: float) -> Outcome:
         """Spend at most a share of the work that is left."""
-        outcome = programme.solve(self._work * share, self._seed, self.best)
+        outcome = programme.solve(self._work * share, self._options.seed, self.best)
         self._work -= min(outcome.work, self._work * share)
         return outcome
 
     def _in_turn(self, place: Place) -> Answer:
-        ledger, scratch = self._ledger, self._ledger.copy()
-        hosts, legs = [], []
+        scratch, placements = self._ledger.copy(), []
         for number, demand in enumerate(self._demands):
             if monotonic() > self._deadline:
                 raise TimeoutError
-            placement = place(scratch, demand)
-            scratch.reserve(str(number), scratch.price(demand, placement))
-            hosts += [ledger.hosts[name] for name in placement.hosts]
-            legs += [tuple(ledger.links[link] for link in leg) for leg in placement.legs]
-        return Answer(hosts, legs)
+            placements.append(place(scratch, demand))
+            scratch.reserve(str(number), scratch.price(demand, placements[-1]))
+        return Answer.of(self._ledger, placements)
+
+    def _evolved(self) -> Answer:
+        """On a problem too large to prove, `ga` often gives the best start."""
+        options = self._options._replace(time_limit=self._options.time_limit / 4)
+        if monotonic() + options.time_limit > self._deadline:
+            raise TimeoutError
+        placements = ga.decide(self._ledger, self._demands, options).placements
+        return Answer.of(self._ledger, placements)
 
     def _loss(self, answer: Answer) -> int:
         return batch.pack(self._cpus, answer.hosts)[1]

@@ -45,6 +45,7 @@ class Programme:
         self._deadline = deadline
         self._model = model = cp_model.CpModel()
         self._rounded = False
+        self._unit = self._common = 1
         self._on: list[dict[Host, IntVar]] = []
         self._flows: list[dict[Link, IntVar]] = []
         self._loads: dict[Host, _Terms] = defaultdict(list)
@@ -170,7 +171,9 @@ class Programme:
         common = gcd(unit, *(2 * free for free in frees))
         # The loss is unit * common * (slope * load - curve * load^2), with the load in units.
         while sum(4 * f // common * (min(f, sum(cpus)) // unit + 1) for f in frees) > _LARGEST:
-            unit, common = (unit, common * 2) if common < unit else (unit * 2, unit * 2)
+            if unit // common < 2**20:  # or else the curve can spare a digit
+                unit *= 2
+            common *= 2
             self._rounded = True
         self._unit, self._common = unit, common
         parts: _Terms = []

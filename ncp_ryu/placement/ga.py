@@ -19,13 +19,16 @@ from ncp_ryu.model.units import plain
 from ncp_ryu.placement import batch
 from ncp_ryu.placement.algorithms import Decision, Options
 
-POPULATION = 60
+POPULATION = 100
 GENERATIONS = 300
-PATIENCE = 30
+PATIENCE = 50
 """The search ends after this many generations without a fitter individual."""
-TOURNAMENT = 3
-CROSSOVER = 0.6
-MUTATION = 0.8
+TOURNAMENT = 8
+CROSSOVER = 0.2
+MUTATION = 1.0
+STEPS_PER_SECOND = 200_000
+"""The router's steps for each second of the time limit. They are meant to run out first, because a
+search that the clock ends cannot be repeated."""
 
 _Genes = tuple[Host, ...]
 
@@ -64,6 +67,7 @@ def decide(ledger: Ledger, demands: Sequence[Demand], options: Options) -> Decis
 class _Search:
     def __init__(self, ledger: Ledger, demands: Sequence[Demand], options: Options) -> None:
         self._deadline = monotonic() + options.time_limit
+        self._steps = options.time_limit * STEPS_PER_SECOND
         self._random = Random(options.seed)
         self._choices = batch.choices(ledger, demands)
         self._allowed = [set(hosts) for hosts in self._choices]
@@ -72,7 +76,7 @@ class _Search:
         self.router = batch.Router(ledger, demands)
 
     def is_overdue(self) -> bool:
-        return monotonic() > self._deadline
+        return self.router.steps > self._steps or monotonic() > self._deadline
 
     def run(self) -> _Genes:
         children = [tuple(map(self._random.choice, self._choices)) for _ in range(POPULATION)]

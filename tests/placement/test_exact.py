@@ -5,7 +5,7 @@ import pytest
 
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.placement import Placement
-from ncp_ryu.placement import algorithms, exact, mini
+from ncp_ryu.placement import algorithms, exact, ga, mini
 from ncp_ryu.placement.algorithms import Options
 from tests.placement.cases import demand, network, random_demand, random_network
 from tests.placement.solvers import REFUSALS, large_case, objective, state
@@ -65,8 +65,8 @@ def test_equals_brute_force(chains, switches, functions, hinted, monkeypatch):
                 continue
         demands = [random_demand(rng, sites, functions) for _ in range(chains)]
         demands = [d._replace(max_delay=d.max_delay and rng.randint(0, 4)) for d in demands]
-        if chains > 1 and sum(map(len, ledger.outgoing.values())) > 10:
-            continue
+        if sum(map(len, ledger.outgoing.values())) > 6 * switches - 8:
+            continue  # too many paths to try them all
         ways = list(brute_force(ledger, demands))
         before = state(ledger)
         if not ways:
@@ -107,6 +107,7 @@ def test_sends_an_earlier_leg_round_to_make_room_for_a_later_one():
         ([0.3, 0.4, 1], [0.1, 0.1, 0.1], True),
         ([7.000001, 9.5, 12.25], [3.333333, 3.666668, 4.1, 5.000007], True),
         ([1e12, 5e11, 3e11], [2e11, 3e11, 1e11], True),
+        ([1e12, 9e11, 4.000001], [3e11, 6e11, 3e11], True),
         ([1e9, 2e9, 5], [0.000001, 3, 4], False),
         ([1e12, 9e11, 8e11], [3e11, 3e11, 3e11, 3e11, 0.000001], False),
     ],
@@ -129,6 +130,7 @@ def test_proves_one_chain_on_fifty_switches():
 
 def test_a_search_cut_short_is_no_worse_than_the_heuristics_and_repeats(monkeypatch):
     monkeypatch.setattr(exact, "WORK_PER_SECOND", 0.001)
+    monkeypatch.setattr(ga, "STEPS_PER_SECOND", 1000)
     ledger, demands = large_case(8)
     options = Options(time_limit=100)
     decision = exact.decide(ledger, demands, options)
