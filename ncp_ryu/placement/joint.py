@@ -22,7 +22,7 @@ HOP = 0.04
 """The price of a link however ample. The unit is the price of all of an empty link."""
 STEEPNESS = 1.5
 """Bandwidth on a full link costs e to this power times as much as on an empty one."""
-SLIVER = 0.4
+SLIVER = 0.8
 """The price of leaving a host almost full. It fades with each typical function that still fits."""
 MAX_STEPS = 200_000
 
