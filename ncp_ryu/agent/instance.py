@@ -108,7 +108,8 @@ class Instance:
             dropped = max(dropped, packets - left)
         with inside(self._namespace):
             dropped += BUILT_IN.get(self.spec.type, MONITOR).queue_drops()
-        return {"packets": packets, "bytes": size, "dropped": dropped}
+        probes = {name: counters.get(name, (0, 0))[0] for name in ("probes_in", "probes_out")}
+        return {"packets": packets, "bytes": size, "dropped": dropped, **probes}
 
     def log(self) -> str:
         return self._program.log() if self._program else ""

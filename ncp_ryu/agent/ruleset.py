@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from ncp_ryu.agent.system import Command
 from ncp_ryu.agent.wiring import PASS
+from ncp_ryu.model.labels import PROBE_ID
 
 TABLE = "ncp"
 ACCEPT, DROP = "goto pass", "goto refuse"
@@ -22,6 +23,8 @@ def ruleset(rules: Iterable[str], chains: str = "") -> Command:
             counter entered {{}}
             counter refused {{}}
             counter left {{}}
+            counter probes_in {{}}
+            counter probes_out {{}}
             chain pass {{ meta mark set {PASS} accept; }}
             chain refuse {{ counter name refused drop; }}
             chain strays {{
@@ -32,6 +35,8 @@ def ruleset(rules: Iterable[str], chains: str = "") -> Command:
                 type filter hook prerouting priority 0; policy drop
                 iif lo accept
                 counter name entered
+                ip ecn ce ip id {PROBE_ID} counter name probes_in
+                ip6 ecn ce ip6 flowlabel {PROBE_ID} counter name probes_in
                 ip ttl < 2 {DROP}
                 ip6 hoplimit < 2 {DROP}
                 {judgement}
@@ -39,6 +44,8 @@ def ruleset(rules: Iterable[str], chains: str = "") -> Command:
             chain leave {{
                 type filter hook postrouting priority 1000
                 oif != lo counter name left
+                ip ecn ce ip id {PROBE_ID} counter name probes_out
+                ip6 ecn ce ip6 flowlabel {PROBE_ID} counter name probes_out
             }}
             chain silence {{
                 type filter hook output priority 0; policy drop

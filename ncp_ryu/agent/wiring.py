@@ -48,6 +48,7 @@ def connect(spec: Spec) -> None:
         _set(f"ipv4/conf/{name}/accept_local", 1)  # spares each packet a reverse route look-up
     with suppress(FileNotFoundError):  # a function may see one direction only, or miss packets
         _set("netfilter/nf_conntrack_tcp_be_liberal", 1)
+        _set("netfilter/nf_conntrack_checksum", 0)  # a trace's probe has a wrong one on purpose
     if HAS_IPV6:
         for name in INTERFACES:
             _set(f"ipv6/conf/{name}/addr_gen_mode", 1)  # no link-local address

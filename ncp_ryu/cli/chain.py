@@ -144,6 +144,41 @@ def delete(name: str, as_json: bool) -> None:
 
 @command.command()
 @click.argument("name")
+@click.option("--protocol", help="Of the probe.  [default: the chain's, or udp]")
+@click.option("--source-port", metavar="PORT", help="Of the probe.")
+@click.option("--destination-port", metavar="PORT", help="Of the probe.")
+@click.option("--dscp", type=int, help="Of the probe.")
+@json_option
+def trace(name: str, as_json: bool, **match: object) -> None:
+    """Send a probe into a chain, and show where it was seen. Exits with 1 if it stopped.
+
+    \b
+    Examples:
+      ncp chain trace web
+      ncp chain trace web --protocol tcp --destination-port 22
+    """
+    with Client() as client:
+        result = client.trace(name, match)
+    if as_json:
+        echo_json(result)
+    else:
+        if result["probe"]:
+            click.echo("Probe: " + " ".join(f"{k}={v}" for k, v in result["probe"].items()) + "\n")
+        rows = [
+            (number, hop["switch"], f"from port {hop['in_port']}")
+            if "switch" in hop
+            else (number, hop["function"], f"function {hop['position']}, on {hop['host']}")
+            for number, hop in enumerate(result["hops"], 1)
+        ]
+        if rows:
+            click.echo(table(["HOP", "SEEN AT", ""], rows) + "\n")
+        verdict = "it crossed the whole chain, and left for the destination"
+        click.echo(f"{'OK' if result['ok'] else 'Stopped'}: {cell(result['reason'] or verdict)}.")
+    click.get_current_context().exit(not result["ok"])
+
+
+@command.command()
+@click.argument("name")
 @click.argument("position", type=click.IntRange(1))
 @json_option
 def log(name: str, position: int, as_json: bool) -> None:

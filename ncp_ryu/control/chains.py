@@ -6,6 +6,8 @@ Waiting for switches and agents happens afterwards, and holds up only requests f
 
 from __future__ import annotations
 
+import time
+
 from ncp_ryu.control.claims import Claims
 from ncp_ryu.control.counters import Counters
 from ncp_ryu.control.endpoints import Endpoints
@@ -147,6 +149,7 @@ class Chains:
         ]
         await settle([self._loop.spawn(search) for search in searches])
         self._claims.check(request)
+        began = time.perf_counter()  # only to measure; no decision depends on it
         try:
             new = await self._planner.plan(request, algorithm, old)
         except Refusal as refusal:
@@ -154,6 +157,8 @@ class Chains:
                 hint = '. The algorithm joint can place this chain: set "algorithm" to "joint"'
                 raise Refusal(refusal.reason, refusal.message + hint, {"try": "joint"}) from None
             raise
+        finally:
+            self._events.decided((algorithm, time.perf_counter() - began))
         if algorithm not in algorithms.QUICK:
             self._claims.check(request)  # others were admitted while it was thinking
         return new

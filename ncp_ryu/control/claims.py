@@ -49,23 +49,21 @@ class Claims:
         ):
             message = "its match overlaps its own replies, which enter by the same port; narrow it"
             raise Refusal("overlap", message, {"chain": request.name})
-        by_pair = self._matches.get(request.priority, {})
         for mine in _claims(request):
-            pair = _pair(mine.match)
-            groups = (by_pair.get(pair, ()), by_pair.get(None, ())) if pair else by_pair.values()
-            for theirs in (claim for group in groups for claim in group):
-                if (
-                    theirs.chain != mine.chain
-                    and theirs.match.overlaps(mine.match)
-                    and self._same_port(theirs.entry, mine.entry)
-                ):
-                    raise Refusal(
-                        "overlap",
-                        f"{'its replies overlap' if mine.backward else 'its match overlaps'} "
-                        f"{'the replies of ' if theirs.backward else ''}chain {theirs.chain!r} at "
-                        f"priority {request.priority}; narrow the match or use another priority",
-                        {"chain": theirs.chain},
-                    )
+            for theirs in self._rivals(mine, request.priority):
+                raise Refusal(
+                    "overlap",
+                    f"{'its replies overlap' if mine.backward else 'its match overlaps'} "
+                    f"{'the replies of ' if theirs.backward else ''}chain {theirs.chain!r} at "
+                    f"priority {request.priority}; narrow the match or use another priority",
+                    {"chain": theirs.chain},
+                )
+
+    def outranked_by(self, request: Request, match: Match) -> str | None:
+        """A chain of higher priority that takes some of these packets from a request's source."""
+        mine = _Claim(request.name, request.source, match, False)
+        above = (priority for priority in self._matches if priority > request.priority)
+        return next((rival.chain for p in above for rival in self._rivals(mine, p)), None)
 
     def hold(self, chain: str, *versions: Version) -> None:
         """Replace what a chain claims. While it changes, it claims for two versions."""
@@ -92,6 +90,17 @@ class Claims:
         for ip, end in pinned.items():
             self._pinned.setdefault(chain, set()).add(ip)
             self._endpoints.pin(ip, chain, end)
+
+    def _rivals(self, mine: _Claim, priority: int) -> Iterator[_Claim]:
+        by_pair, pair = self._matches.get(priority, {}), _pair(mine.match)
+        for group in (by_pair.get(pair, ()), by_pair.get(None, ())) if pair else by_pair.values():
+            for theirs in group:
+                if (
+                    theirs.chain != mine.chain
+                    and theirs.match.overlaps(mine.match)
+                    and self._same_port(theirs.entry, mine.entry)
+                ):
+                    yield theirs
 
     def _same_port(self, a: str, b: str) -> bool:
         known = self._endpoints.by_ip

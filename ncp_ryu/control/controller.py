@@ -24,6 +24,7 @@ from ncp_ryu.control.store import Store
 from ncp_ryu.control.switches import Switches
 from ncp_ryu.control.tables import Tables
 from ncp_ryu.control.topology import Topology
+from ncp_ryu.control.tracer import Tracer
 from ncp_ryu.model.config import Config
 
 
@@ -88,7 +89,8 @@ class Controller:
         punts = Punts(
             loop, events, topology, tables, discovery, endpoints, forwarding, claims, forward
         )
-        self.switches = Switches(topology, tables, punts, counters, forward)
+        self.tracer = Tracer(loop, topology, tables, instances, claims)
+        self.switches = Switches(topology, tables, punts, counters, self.tracer, forward)
 
         topology.recall()
         endpoints.recall()

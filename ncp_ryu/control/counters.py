@@ -7,9 +7,9 @@ from contextlib import suppress
 from typing import Any
 
 from ncp_ryu.control.instances import Instances
-from ncp_ryu.control.loop import Future, Loop, settle
+from ncp_ryu.control.loop import Loop, settle
 from ncp_ryu.control.records import Version
-from ncp_ryu.control.rules import Channel, Counted
+from ncp_ryu.control.rules import Counted
 from ncp_ryu.control.topology import Topology
 from ncp_ryu.errors import Refusal
 
@@ -42,7 +42,9 @@ class Counters:
 
     async def read(self, version: Version) -> dict[str, Any]:
         entries = {end.switch for end in version.ends[: len(version.request.matches)]}
-        readings = [self._channel(s).read_rules(version.number) for s in entries if version.route]
+        readings = [
+            self._topology.channel(s).read_rules(version.number) for s in entries if version.route
+        ]
         functions = self._loop.spawn(self._functions(version))
         total = Counter(policed=await self._policed(version))
         for reading in readings:
@@ -63,29 +65,17 @@ class Counters:
         readings = []
         for policer in version.route.policers if version.route else ():
             with suppress(Refusal):
-                readings.append(self._channel(policer.switch).read_meter_drops(policer.meter))
+                readings.append(
+                    self._topology.channel(policer.switch).read_meter_drops(policer.meter)
+                )
         await settle(readings)
         return sum(reading.result() for reading in readings if not reading.error)
 
     async def _functions(self, version: Version) -> list[dict[str, Any]]:
-        functions: list[dict[str, Any]] = [
-            {"type": function.type, "host": None, **dict.fromkeys(_FIGURES)}
-            for function in version.request.functions
+        functions, route = version.request.functions, version.route
+        hosts = route.hosts if route else [None] * len(functions)
+        counts = await self._instances.stats(route) if route else [{}] * len(functions)
+        return [
+            {"type": function.type, "host": host, **{name: count.get(name) for name in _FIGURES}}
+            for function, host, count in zip(functions, hosts, counts)
         ]
-        if route := version.route:
-            answers: list[Future[Any]] = [
-                self._loop.spawn(self._instances.ask(host, "instance.stats", {"ids": [number]}))
-                for host, number in zip(route.hosts, route.instances)
-            ]
-            await settle(answers)
-            for function, host, answer in zip(functions, route.hosts, answers):
-                function["host"] = host
-                with suppress(Refusal, TypeError, LookupError, ValueError):
-                    function.update({name: int(answer.result()[0][name]) for name in _FIGURES})
-        return functions
-
-    def _channel(self, name: str) -> Channel:
-        switch = self._topology.switches.get(name)
-        if not switch or not switch.channel:
-            raise Refusal("switch_error", f"switch {name} is not connected, so it cannot be read")
-        return switch.channel

@@ -26,6 +26,8 @@ class Events(Signal[dict[str, Any]]):
         super().__init__()
         self.counts: Counter[str] = Counter()
         """How often things happened that are too frequent for an event each."""
+        self.decided: Signal[tuple[str, float]] = Signal()
+        """An algorithm, and the seconds that it took to place or refuse a chain."""
 
     def emit(self, kind: str, **facts: object) -> None:
         log.info("%s %s", kind, " ".join(f"{key}={value!r}" for key, value in facts.items()))

@@ -83,11 +83,11 @@ def question(mac: int, wanted: Ip) -> bytes:
     """Ask who has an address, without claiming one that an endpoint could use."""
     if wanted.version == 4:
         body = _ARP.pack(_ETHERNET_IPV4, 1, _mac(mac), bytes(4), bytes(6), wanted.packed)
-        return _frame(BROADCAST, mac, ARP, body)
+        return wrap(BROADCAST, mac, ARP, body)
     low = int(wanted) & 0xFFFFFF
     group = IPv6Address(int(IPv6Address("ff02::1:ff00:0")) | low)
     body = bytes(4) + wanted.packed + b"\x01\x01" + _mac(mac)
-    return _frame(0x3333FF000000 | low, mac, IPV6, _icmpv6(_ASKER, group, SOLICITATION, body))
+    return wrap(0x3333FF000000 | low, mac, IPV6, _icmpv6(_ASKER, group, SOLICITATION, body))
 
 
 def answer(mac: int, address: Ip, asker_mac: int, asker: Ip | None) -> bytes:
@@ -95,10 +95,15 @@ def answer(mac: int, address: Ip, asker_mac: int, asker: Ip | None) -> bytes:
     if address.version == 4:
         to = asker.packed if asker else bytes(4)
         body = _ARP.pack(_ETHERNET_IPV4, 2, _mac(mac), address.packed, _mac(asker_mac), to)
-        return _frame(asker_mac, mac, ARP, body)
+        return wrap(asker_mac, mac, ARP, body)
     flags = 0x60 if asker else 0x20  # solicited and override, or override alone
     body = bytes([flags, 0, 0, 0]) + address.packed + b"\x02\x01" + _mac(mac)
-    return _frame(asker_mac, mac, IPV6, _icmpv6(address, asker or _ALL_NODES, ADVERTISEMENT, body))
+    return wrap(asker_mac, mac, IPV6, _icmpv6(address, asker or _ALL_NODES, ADVERTISEMENT, body))
+
+
+def checksum(data: bytes) -> int:
+    """The Internet checksum of an even number of bytes."""
+    return -_number(data) % 0xFFFF
 
 
 def _icmpv6_type(frame: bytes) -> int | None:
@@ -121,12 +126,12 @@ def _claim(packed: bytes) -> Ip | None:
 def _icmpv6(source: Ip, destination: Ip, kind: int, body: bytes) -> bytes:
     addresses = source.packed + destination.packed
     size = 4 + len(body)
-    checksum = -(_number(addresses + body) + size + ICMPV6 + (kind << 8)) % 0xFFFF
+    total = checksum(addresses + struct.pack("!HHBx", size, ICMPV6, kind) + body)
     header = struct.pack("!IHBB", 6 << 28, size, ICMPV6, 255) + addresses
-    return header + struct.pack("!BBH", kind, 0, checksum) + body
+    return header + struct.pack("!BBH", kind, 0, total) + body
 
 
-def _frame(destination: int, source: int, kind: int, body: bytes) -> bytes:
+def wrap(destination: int, source: int, kind: int, body: bytes) -> bytes:
     return (_mac(destination) + _mac(source) + struct.pack("!H", kind) + body).ljust(60, b"\0")
 
 

@@ -53,11 +53,7 @@ class Health:
         return sorted(faults, key=lambda fault: -fault.severity)
 
     def delay(self, route: Route) -> int:
-        return sum(
-            self._topology.delay((a.switch, a.out_port), (b.switch, b.in_port))
-            for leg in route.legs
-            for a, b in zip(leg, leg[1:])
-        )
+        return self._topology.route_delay(route)
 
     def is_enforced(self, route: Route) -> bool:
         """Whether the chain has its meters, and every switch on its way meters other traffic."""

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 from ncp_ryu.control.events import Signal
 from ncp_ryu.control.loop import Future, Loop, settle
+from ncp_ryu.control.records import Route
 from ncp_ryu.control.steering import Spec
 from ncp_ryu.control.topology import ComputeHost, Topology
 from ncp_ryu.errors import Refusal
@@ -87,6 +88,18 @@ class Instances:
         if not await self._loop.wait(answer, timeout):
             raise Refusal("function_error", f"the agent of {host} did not answer in {timeout:g} s")
         return answer.result()
+
+    async def stats(self, route: Route) -> list[dict[str, int]]:
+        """The counters of each of a chain's instances; empty where its agent gives none."""
+
+        async def read(host: str, number: int) -> dict[str, int]:
+            with suppress(Refusal, TypeError, LookupError, ValueError, AttributeError):
+                [counts] = await self.ask(host, "instance.stats", {"ids": [number]})
+                return {name: int(count) for name, count in counts.items()}
+            return {}
+
+        readings = [self._loop.spawn(read(*each)) for each in zip(route.hosts, route.instances)]
+        return [await reading for reading in readings]
 
     def join(
         self,

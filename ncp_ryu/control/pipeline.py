@@ -11,6 +11,7 @@ from ncp_ryu.model import labels, lldp
 # Priority 0 stays free in every table, for the table-miss rules of other apps.
 MISS = 1
 UNKNOWN_SENDER, TRUNK, KNOWN_SENDER, NAT_ARP, LABEL, TAGGED, LLDP = range(2, 9)  # in ADMIT
+FIRST_TAP, TAP, LAST_TAP = range(9, 12)  # in ADMIT, during a trace
 STEERING = 3  # in STEER
 EXEMPT, NEIGHBOURS = 2, 65000  # in CLASSIFY, below and above all chains
 UNREACHABLE, ROUTE, OUR_MAC, ASKING_US = range(2, 6)  # in FORWARD

@@ -9,6 +9,8 @@ from typing import NamedTuple, Protocol, Union
 from ncp_ryu.control.loop import Future
 
 IN_PORT, TABLE, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD
+TAP_TAG = 1 << 32
+"""Marks the rules that copy a trace's probe to us. No chain has this number."""
 
 Value = Union[int, tuple[int, int]]
 """A field's value, or its (value, mask). Addresses are numbers too."""
@@ -103,6 +105,9 @@ class Channel(Protocol):
 
     def read_rules(self, tag: int | None = None) -> Future[list[Counted]]:
         """Our rules: all, or those with one tag."""
+
+    def read_rule(self, rule: Rule) -> Future[Counted | None]:
+        """What the switch has of ours under this rule's key."""
 
     def count_rules(self) -> Future[int]: ...
 

@@ -10,6 +10,7 @@ from ncp_ryu.control.punts import Punts
 from ncp_ryu.control.rules import Channel, Counted, port_meter_ids
 from ncp_ryu.control.tables import Tables
 from ncp_ryu.control.topology import Switch, Topology
+from ncp_ryu.control.tracer import Tracer
 
 log = logging.getLogger("ncp")
 
@@ -23,12 +24,14 @@ class Switches:
         tables: Tables,
         punts: Punts,
         counters: Counters,
+        tracer: Tracer,
         default_forwarding: bool,
     ) -> None:
         self._topology = topology
         self._tables = tables
         self._punts = punts
         self._counters = counters
+        self._tracer = tracer
         self._fixed = list(pipeline.fixed_rules(default_forwarding))
         self._connected: dict[Channel, Switch] = {}
         self._channels: dict[int, Channel] = {}
@@ -78,6 +81,10 @@ class Switches:
     def packet_in(self, channel: Channel, number: int, frame: bytes) -> None:
         if (switch := self._connected.get(channel)) and number in switch.ports:
             self._punts.receive(switch.ports[number], frame)
+
+    def tapped(self, channel: Channel, number: int, frame: bytes) -> None:
+        if switch := self._connected.get(channel):
+            self._tracer.sighted(switch.name, number, frame)
 
     def rule_removed(self, channel: Channel, counted: Counted) -> None:
         if switch := self._connected.get(channel):

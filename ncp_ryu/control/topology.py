@@ -12,9 +12,10 @@ from functools import partial
 
 from ncp_ryu.control.events import Events, Signal
 from ncp_ryu.control.loop import Loop, Timer
-from ncp_ryu.control.records import HostRecord, SwitchRecord
+from ncp_ryu.control.records import HostRecord, Route, SwitchRecord
 from ncp_ryu.control.rules import Channel
 from ncp_ryu.control.store import Store
+from ncp_ryu.errors import Refusal
 from ncp_ryu.model.config import Config
 from ncp_ryu.model.ledger import Ledger
 from ncp_ryu.model.network import Site
@@ -109,6 +110,12 @@ class Topology:
         switch, _, number = link_id[:-1].partition(":")
         return self.port(switch, int(number))
 
+    def channel(self, switch: str) -> Channel:
+        channel = self.switches[switch].channel if switch in self.switches else None
+        if channel is None:
+            raise Refusal("switch_error", f"switch {switch} is not connected")
+        return channel
+
     def bandwidth(self, port: Port) -> int:
         """Of the link on a port: as stated for it, else the default, else the port's speed."""
         stated, speed = None, port.speed
@@ -124,6 +131,13 @@ class Topology:
     def delay(self, a: tuple[str, int], b: tuple[str, int]) -> int:
         edge = self._config.edge(a, b)
         return amount(edge.delay) if edge else 0
+
+    def route_delay(self, route: Route) -> int:
+        return sum(
+            self.delay((a.switch, a.out_port), (b.switch, b.in_port))
+            for leg in route.legs
+            for a, b in zip(leg, leg[1:])
+        )
 
     def recall(self) -> None:
         """Take up what was known before a restart, all of it in doubt."""

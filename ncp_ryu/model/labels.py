@@ -17,6 +17,8 @@ OURS = 0x0A4E44_000000
 PREFIX_MASK = 0xFFFFFF_000000
 CONTROLLER = OURS
 MAX_STOP = (1 << 22) - 1
+PROBE_ID = 0x4E43
+"""The IPv4 id or IPv6 flow label of the probe that a trace sends."""
 
 
 def label(stop: int, lane: int, backward: bool) -> int:

@@ -29,6 +29,7 @@ class Match(NamedTuple):
             and _meet(self.source_ports, other.source_ports)
             and _agree(self.dscp, other.dscp)
             and self.source.version == other.source.version
+            and self.destination.version == other.destination.version
             and self.source.overlaps(other.source)
             and self.destination.overlaps(other.destination)
         )

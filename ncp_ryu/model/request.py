@@ -92,6 +92,20 @@ class MatchFields(Schema):
     def has_ports(self) -> bool:
         return self.source_port is not None or self.destination_port is not None
 
+    def packets(self, source: str, destination: str) -> Match:
+        """What these fields match. The addresses or prefixes given stand in for absent ones."""
+        protocol = self.protocol
+        if isinstance(protocol, str):
+            protocol = PROTOCOLS["icmpv6" if protocol == "icmp" and ":" in source else protocol]
+        return Match(
+            ip_network(self.source or source),
+            ip_network(self.destination or destination),
+            protocol,
+            port_range(self.source_port),
+            port_range(self.destination_port),
+            self.dscp,
+        )
+
     @model_validator(mode="after")
     def _possible(self) -> MatchFields:
         if self.has_ports and self.protocol not in (None, *WITH_PORTS.values()):
@@ -202,20 +216,7 @@ class Request(Schema):
     @cached_property
     def matches(self) -> tuple[Match, ...]:
         """The packets that enter at the source, then if symmetric those at the destination."""
-        fields = self.match or MatchFields()
-        protocol = fields.protocol
-        if isinstance(protocol, str):
-            protocol = PROTOCOLS[
-                "icmpv6" if protocol == "icmp" and ":" in self.source else protocol
-            ]
-        forward = Match(
-            ip_network(fields.source or self.source),
-            ip_network(fields.destination or self.destination),
-            protocol,
-            port_range(fields.source_port),
-            port_range(fields.destination_port),
-            fields.dscp,
-        )
+        forward = (self.match or MatchFields()).packets(self.source, self.destination)
         if not self.symmetric:
             return (forward,)
         nats = self.nat_addresses

@@ -110,6 +110,9 @@ class Client:
     def stats(self, name: str) -> Json:
         return dict(self.call("chain.stats", {"name": name}))
 
+    def trace(self, name: str, match: Json | None = None) -> Json:
+        return dict(self.call("chain.trace", {"name": name, "match": match}))
+
     def chains(self) -> list[Json]:
         return list(self.call("chain.list"))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable
-from typing import Annotated, Any, Callable
+from typing import Annotated, Any, Callable, Optional
 
 from pydantic import Field
 
@@ -11,7 +11,7 @@ from ncp_ryu.control.controller import Controller
 from ncp_ryu.control.registry import Chain
 from ncp_ryu.control.views import Json, chain_view, network_view
 from ncp_ryu.errors import Refusal
-from ncp_ryu.model.request import Request
+from ncp_ryu.model.request import MatchFields, Request
 from ncp_ryu.model.schema import Name, Schema, parse
 
 MAX_CALLS = 4096
@@ -30,6 +30,10 @@ class NamedFunction(Named):
     function: Annotated[int, Field(ge=1)]
 
 
+class Traced(Named):
+    match: Optional[MatchFields] = None
+
+
 class Methods:
     def __init__(self, controller: Controller) -> None:
         self.controller = controller
@@ -43,6 +47,7 @@ class Methods:
             "chain.get": (Named, self._get),
             "chain.list": (NoParams, self._list),
             "chain.stats": (Named, self._stats),
+            "chain.trace": (Traced, self._trace),
             "chain.log": (NamedFunction, self._log),
             "network.get": (NoParams, self._network),
         }
@@ -68,6 +73,12 @@ class Methods:
 
     async def _stats(self, params: Named) -> Json:
         return await self.controller.counters.read(self._chains.get(params.name).version)
+
+    async def _trace(self, params: Traced) -> Json:
+        chain = self._chains.get(params.name)
+        own = chain.version.request.matches[0]
+        wanted = (params.match or MatchFields()).packets(str(own.source), str(own.destination))
+        return await self.controller.tracer.trace(chain, wanted)
 
     async def _log(self, params: NamedFunction) -> object:
         route = self._chains.get(params.name).version.route

@@ -15,7 +15,16 @@ from ryu.ofproto import ofproto_v1_3_parser as parser
 
 from ncp_ryu.control.controller import Controller
 from ncp_ryu.control.loop import Future, settle
-from ncp_ryu.control.rules import CONTROLLER, Change, Counted, Item, Meter, port_meter_ids
+from ncp_ryu.control.rules import (
+    CONTROLLER,
+    TAP_TAG,
+    Change,
+    Counted,
+    Item,
+    Meter,
+    Rule,
+    port_meter_ids,
+)
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model import lldp
 from ncp_ryu.openflow import codec
@@ -72,6 +81,21 @@ class Channel:
             self._datapath, cookie=codec.COOKIE | (tag or 0), cookie_mask=mask
         )
         return self._ask(request, lambda flows: list(map(codec.counted, flows)))
+
+    def read_rule(self, rule: Rule) -> Future[Counted | None]:
+        request = parser.OFPFlowStatsRequest(
+            self._datapath,
+            table_id=rule.table,
+            cookie=codec.COOKIE,
+            cookie_mask=codec.COOKIE_MASK,
+            match=codec.match(rule),
+        )
+        return self._ask(
+            request,
+            lambda flows: next(
+                (c for c in map(codec.counted, flows) if c.rule.key == rule.key), None
+            ),
+        )
 
     def count_rules(self) -> Future[int]:
         anywhere = (ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY)
@@ -134,7 +158,9 @@ class Channel:
             return
         if kind == ofp.OFPT_PACKET_IN:
             frame, cookie = bytes(message.data), message.cookie
-            if codec.is_ours(cookie) or cookie == codec.WHOLE_COOKIE or frame[12:14] == _LLDP:
+            if cookie == codec.COOKIE | TAP_TAG:
+                self._listener.tapped(self, message.match["in_port"], frame)
+            elif codec.is_ours(cookie) or cookie == codec.WHOLE_COOKIE or frame[12:14] == _LLDP:
                 self._listener.packet_in(self, message.match["in_port"], frame)
         elif kind == ofp.OFPT_PORT_STATUS:
             self._note_ports([message.desc], gone=message.reason == ofp.OFPPR_DELETE)

@@ -33,7 +33,6 @@ def message(datapath: Any, change: Change) -> Any:
         band = parser.OFPMeterBandDrop(item.kbps, item.burst_kbits)
         return parser.OFPMeterMod(datapath, command, _METER_FLAGS, item.id, [band])
     assert item
-    match = parser.OFPMatch(**{name: _to_ryu(name, value) for name, value in item.match})
     return parser.OFPFlowMod(
         datapath,
         cookie=COOKIE | max(item.tag, 0),
@@ -44,9 +43,13 @@ def message(datapath: Any, change: Change) -> Any:
         out_port=ofp.OFPP_ANY,
         out_group=ofp.OFPG_ANY,
         flags=ofp.OFPFF_SEND_FLOW_REM,
-        match=match,
+        match=match(item),
         instructions=_instructions(item) if change.new else [],
     )
+
+
+def match(rule: Rule) -> Any:
+    return parser.OFPMatch(**{name: _to_ryu(name, value) for name, value in rule.match})
 
 
 def packet_out(datapath: Any, frame: bytes, ports: Iterable[int], in_port: int) -> Any:
@@ -60,8 +63,8 @@ def is_ours(cookie: int) -> bool:
 
 def counted(flow: Any) -> Counted:
     """Our rule, from flow statistics or, without its actions, from a flow-removed message."""
-    match = fields(**{name: _from_ryu(name, value) for name, value in flow.match.items()})
-    rule = Rule(flow.table_id, flow.priority, match, tag=flow.cookie & ~COOKIE_MASK)
+    found = fields(**{name: _from_ryu(name, value) for name, value in flow.match.items()})
+    rule = Rule(flow.table_id, flow.priority, found, tag=flow.cookie & ~COOKIE_MASK)
     if hasattr(flow, "instructions"):
         rule = _with_instructions(rule, flow.instructions)
         if flow.idle_timeout or flow.hard_timeout:

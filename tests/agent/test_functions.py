@@ -25,7 +25,13 @@ def test_monitor_counts_full_size_packets_in_both_lanes_and_directions(bench, ve
         client, server = bench.pair(version)
         assert bench.passes(client, server, bytes(FULL[version]))
         assert bench.passes(server, client, bytes(FULL[version]))
-    assert bench.stats() == {"packets": 4, "bytes": 6000, "dropped": 0}
+    assert bench.stats() == {
+        "packets": 4,
+        "bytes": 6000,
+        "dropped": 0,
+        "probes_in": 0,
+        "probes_out": 0,
+    }
 
 
 def test_an_instance_says_nothing_of_its_own(bench):

@@ -104,6 +104,8 @@ class Agent:
             crossed.append(instance)
             if live:
                 instance.counts.update(packets=1, bytes=len(frame) - 14)
+                if packets.read(frame).get("ip_ecn") == 3:
+                    instance.counts.update(probes_in=1, probes_out=1)
             lane, backward = mac >> 1 & 1, mac & 1
             stop = instance.spec["lanes"][lane][not backward]
             frame = packets.rewrite(

@@ -14,6 +14,7 @@ _FIELDS = {
     5: ("eth_type", None),
     6: ("vlan_vid", None),
     8: ("ip_dscp", _IP),
+    9: ("ip_ecn", _IP),
     10: ("ip_proto", _IP),
     11: ("ipv4_src", ("eth_type", IPV4)),
     12: ("ipv4_dst", ("eth_type", IPV4)),

@@ -34,10 +34,11 @@ def read(frame):
     for name, (a, b) in _LAYOUTS.get(kind, {}).items():
         found[name] = _number(frame[a:b])
     if kind == IPV4:
-        found["ip_dscp"] = _number(frame[15:16]) >> 2
+        found["ip_dscp"], found["ip_ecn"] = divmod(_number(frame[15:16]), 4)
         body = b"" if _number(frame[20:22]) & 0x3FFF else frame[34:]
     elif kind == IPV6:
-        found["ip_dscp"], body = _number(frame[14:16]) >> 6 & 63, frame[54:]
+        found["ip_dscp"], found["ip_ecn"] = divmod(_number(frame[14:16]) >> 4 & 255, 4)
+        body = frame[54:]
         if found["ip_proto"] == FRAGMENT:
             if not _number(body[2:4]) >> 3:
                 found["ip_proto"] = _number(body[:1])
