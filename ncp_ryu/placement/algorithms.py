@@ -37,15 +37,16 @@ QUICK: dict[str, Place] = {"mini": mini.place, "joint": joint.place}
 """These take about a millisecond, so the controller runs them in its own process."""
 _SOLVERS = {"ga": None, "exact": "ortools"}
 """Modules here with a `decide` function, and the package that each needs."""
+BUILT_IN = (*QUICK, *_SOLVERS)
 
 
 def names() -> list[str]:
-    return list(dict.fromkeys([*QUICK, *_SOLVERS, *plugins.installed()]))
+    return list(dict.fromkeys([*BUILT_IN, *plugins.installed()]))
 
 
 def check(name: str) -> None:
     """Refuse a name that is no algorithm, without importing or running anything."""
-    if name not in QUICK and name not in _SOLVERS and name not in plugins.installed():
+    if name not in BUILT_IN and name not in plugins.installed():
         raise Refusal("invalid", f"unknown algorithm {brief(name)}{nearest(name, names())}")
     if (package := _SOLVERS.get(name)) and not find_spec(package):
         raise Refusal(

@@ -23,11 +23,19 @@ _REASONS = ("no_capacity", "no_bandwidth", "no_route", "too_slow")
 
 def installed() -> dict[str, Callable[[], Any]]:
     """How to load each plug-in, by name: entry points, then the files in NCP_PLUGINS."""
-    found = dict(_entry_points())
+    return {
+        **_entry_points(),
+        **{name: partial(_from_file, path) for name, path in files().items()},
+    }
+
+
+def files() -> dict[str, str]:
+    """The paths in NCP_PLUGINS, by the name of their algorithm."""
+    found = {}
     for path in filter(None, os.environ.get("NCP_PLUGINS", "").split(os.pathsep)):
         if not os.path.isfile(path):
             raise InputError(f"NCP_PLUGINS: there is no file {path}")
-        found[Path(path).stem.lower()] = partial(_from_file, path)
+        found[Path(path).stem.lower()] = path
     return found
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, Callable, NamedTuple
 
 from ncp_ryu.errors import NcpError
-from ncp_ryu.placement import algorithms
+from ncp_ryu.placement import algorithms, plugins
 from ncp_ryu.placement.algorithms import Options
 from ncp_ryu.study import workloads
 from ncp_ryu.study.extras import require
@@ -86,9 +86,8 @@ def plugin_source(algorithm: str) -> bytes | None:
     algorithms.load(algorithm)
     if algorithm.endswith(".py"):
         return Path(algorithm).read_bytes()
-    paths = map(Path, filter(None, os.environ.get("NCP_PLUGINS", "").split(os.pathsep)))
-    path = {path.stem.lower(): path for path in paths}.get(algorithm)
-    return path.read_bytes() if path and algorithm not in ("mini", "joint", "ga", "exact") else None
+    path = plugins.files().get(algorithm)
+    return Path(path).read_bytes() if path and algorithm not in algorithms.BUILT_IN else None
 
 
 def sweep(

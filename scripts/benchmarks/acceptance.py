@@ -8,9 +8,11 @@ from statistics import fmean
 from typing import Any
 
 from ncp_ryu.placement.algorithms import Options
-from ncp_ryu.study import networks
+from ncp_ryu.study import networks, workloads
 from ncp_ryu.study.compare import Trial, sweep
 from ncp_ryu.study.networks import Graph
+from ncp_ryu.study.requests import Trace
+from ncp_ryu.study.simulator import simulate
 from scripts.benchmarks.rows import Row
 
 FAMILIES = {
@@ -26,6 +28,8 @@ def run(trials: int) -> Iterator[Row]:
         mini, joint = _means(names, trials, bandwidth=200, load=0.7)
         what = f"{family}, links scarce: "
         yield _row(what + "refused", "refused", "%", mini, joint, mini["refused"] / 3)
+        alone = fmean(_routing_alone(name, seed) for name in names for seed in range(trials))
+        yield Row(what + "refused by routing alone", round(alone, 2), "%", note="unlimited compute")
         yield _row(what + "links a chain", "links", "links", mini, joint, 0.6 * mini["links"])
         yield _row(what + "cpu accepted", "cpu", "%", mini, joint, mini["cpu"], floor=True)
         mini, joint = _means(names, trials, bandwidth=100_000, load=1.1)
@@ -57,6 +61,18 @@ def _means(names: list[str], seeds: int, bandwidth: float, load: float) -> list[
         ]
     )
     return [_mean(runs[0::2]), _mean(runs[1::2])]
+
+
+def _routing_alone(name: str, seed: int) -> float:
+    """What joint refuses of the same requests if every node has all the compute that it wants."""
+    graph = _graph(name, 200, seed)
+    trace = Trace([node.id for node in graph.nodes])
+    for request in workloads.generate(graph.ledger(), "uniform", REQUESTS, 0.7, seed):
+        trace.add(request)
+    ample = Graph(tuple(node._replace(capacity=10**6) for node in graph.nodes), graph.links)
+    return _mean([simulate(ample.ledger(), trace.arrivals, "joint", Options()).figures()])[
+        "refused"
+    ]
 
 
 def _mean(runs: list[dict[str, Any]]) -> dict[str, float]:
