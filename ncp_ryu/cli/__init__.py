@@ -27,6 +27,10 @@ COMMANDS = {
     "workload": ("ncp_ryu.cli.workload", "Write a seeded trace of requests."),
     "compare": ("ncp_ryu.cli.compare", "Compare algorithms over loads and seeds."),
     "paper": ("ncp_ryu.cli.paper", "Redraw the paper's figures."),
+    "experiment": (
+        "ncp_ryu.cli.experiment",
+        "Replay a trace in Mininet, through the real controller.",
+    ),
     "doctor": ("ncp_ryu.cli.doctor", "Say what this machine lacks, and how to mend it."),
 }
 """Name: the module that defines `command`, and its line in `ncp --help`."""
