@@ -65,6 +65,26 @@ def update(as_json: bool, **given: Any) -> None:
     _submit("chain.update", given, as_json)
 
 
+@command.command()
+@click.argument("file")
+@click.option("--dry-run", is_flag=True, help="Show the difference, and change nothing.")
+@json_option
+def apply(file: str, dry_run: bool, as_json: bool) -> None:
+    """Create, update and delete chains until they match a file.
+
+    FILE is YAML or JSON (- for standard input): a list of requests, or `chains:` with one.
+    Every chain that it does not name is deleted.
+
+    \b
+    Examples:
+      ncp chain apply chains.yaml --dry-run
+      ncp chain apply chains.yaml
+    """
+    from ncp_ryu.cli.apply import apply  # needs pydantic, which is slow to import
+
+    apply(file, dry_run, as_json)
+
+
 @command.command("list")
 @json_option
 def list_chains(as_json: bool) -> None:

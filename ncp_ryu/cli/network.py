@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import click
@@ -12,20 +13,36 @@ from ncp_ryu.cli.output import cell, echo_json, json_option, table
 
 
 @click.command("network")
+@click.option(
+    "--draw",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Save a picture: .png, .svg or .pdf. Needs the extra `study`.",
+)
+@click.option("--chain", metavar="NAME", help="Add this chain's path and functions to the picture.")
 @json_option
-def command(as_json: bool) -> None:
+def command(draw: Path | None, chain: str | None, as_json: bool) -> None:
     """Show switches, links, compute hosts and endpoints.
 
     \b
-    Example:
+    Examples:
       ncp network --json | jq '.hosts[] | select(.used > 0)'
+      ncp network --draw network.pdf --chain web
     """
+    if draw:
+        from ncp_ryu.study import drawing
+
+        drawing.check(draw)
+    elif chain is not None:
+        raise click.UsageError("--chain needs --draw FILE")
     with Client() as client:
         network = client.network()
+        shown = None if chain is None else client.get(chain)
+    if draw:
+        drawing.draw(draw, network, shown)
     if as_json:
         echo_json(network)
     else:
-        click.echo(_text(network))
+        click.echo(f"Saved {cell(draw)}" if draw else _text(network))
 
 
 def _text(network: dict[str, Any]) -> str:
