@@ -8,7 +8,7 @@ sent to it, or have the other end of one of its chains.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from ipaddress import ip_address
 
 from ncp_ryu.control import pipeline
@@ -31,6 +31,8 @@ class Forwarding:
         self._tables = tables
         self._default = default
         self._trees: dict[Switch, dict[Switch, Port]] = {}
+        self._neighbours: dict[Switch, list[Port]] = {}
+        self._routes: dict[int, dict[Switch, Port]] = {}
         self._peers: dict[Port, Port] = {}
         self._traits: dict[Switch, tuple[bool, int]] = {}
         self._stale: dict[int, None] = {}
@@ -47,9 +49,7 @@ class Forwarding:
         if sender.name not in endpoint.senders and not self._is_small:
             endpoint.senders.add(sender.name)
             self._endpoints.save(endpoint)
-            self._stale[endpoint.mac] = None
-        if endpoint.mac in self._stale or self._all_stale:
-            self._route(endpoint.mac)
+        self._extend(endpoint.mac, sender.name)
         way = self._ways(endpoint.port, [sender])
         return {switch.name for switch in way} if sender in way else None
 
@@ -65,20 +65,34 @@ class Forwarding:
                 del users[switch]
             if not users:
                 del self._users[mac]
-            if users[switch] == int((mac, switch) in ways) and not self._is_small:
-                self._route(mac)  # it is the first user, or was the last
+            if (mac, switch) in ways:
+                self._extend(mac, switch)
+            elif not users[switch] and not self._is_small:
+                self._route(mac)
 
     def share(self, link_ids: Iterable[str]) -> None:
         """Reservations changed on these links."""
         for link_id in link_ids:
-            if port := self._topology.port_of(link_id):
-                self._furnish(port)
+            if link_id.endswith(">") and (port := self._topology.port_of(link_id)):
+                self._meter(port)
 
     @property
     def _is_small(self) -> bool:
         return len(self._topology.switches) <= SMALL_NETWORK
 
-    def _furnish(self, port: Port) -> None:
+    def _meter(self, port: Port) -> None:
+        name, meters = port.switch.name, []
+        if port.up and (meter := _meter_id(port)):
+            left = bandwidth = self._topology.bandwidth(port)
+            if reserved := self._topology.ledger.reserved(port.out):
+                # In steps of 1%, so that small chains seldom change it. Leave a step for bursts and
+                # LLDP, and never starve ARP and ACKs altogether.
+                steps = -(-100 * reserved // bandwidth)
+                left = max(99 - steps, 1) * bandwidth // 100
+            meters.append((name, Meter.limiting(meter, left)))
+        self._tables.want(("meter", name, port.number), meters)
+
+    def _port_changed(self, port: Port) -> None:
         name = port.switch.name
         rules = pipeline.trunk_rules(port.number, self._default) if port.up and port.trunk else ()
         self._tables.want(("trunk", str(port)), [(name, rule) for rule in rules])
@@ -86,18 +100,8 @@ class Forwarding:
             # Routes may still use its meter, and deleting a meter deletes its rules.
             self._lingering[name, port.number] = None
             self._reroute_all()
-        elif port.up and (meter := _meter_id(port)):
-            bandwidth = self._topology.bandwidth(port)
-            left = bandwidth
-            if reserved := self._topology.ledger.reserved(port.out):
-                # Leave a little for bursts and LLDP, and never starve ARP and ACKs altogether.
-                left = max(bandwidth - reserved - bandwidth // 50, bandwidth // 100)
-            self._tables.want(("meter", name, port.number), [(name, Meter.limiting(meter, left))])
         else:
-            self._tables.want(("meter", name, port.number), [])
-
-    def _port_changed(self, port: Port) -> None:
-        self._furnish(port)
+            self._meter(port)
         if self._peers.get(port) is not port.peer:
             if port.peer:
                 self._peers[port] = port.peer
@@ -114,8 +118,10 @@ class Forwarding:
             self._traits[switch] = traits
             self._reroute_all()
             if before and before[1] != switch.max_meters:
-                for mac in self._endpoints.by_mac:
-                    self._route(mac)  # now, for a meter that is deleted takes its rules along
+                # At once, for a meter that is deleted takes its rules along.
+                for mac, routes in list(self._routes.items()):
+                    if switch in routes:
+                        self._follow(mac, {switch: routes.pop(switch)}, ())
 
     def _endpoint_changed(self, endpoint: Endpoint) -> None:
         rules: Iterable[Rule] = ()
@@ -153,12 +159,31 @@ class Forwarding:
             senders = set(self._users.get(mac, ())).union(*(e.senders for e in endpoints))
             names = switches if self._is_small else senders
             way = self._ways(endpoints[0].port, [switches[n] for n in names if n in switches])
-        match = fields(eth_dst=mac)
-        rules = [
-            (s.name, Rule(Table.FORWARD, pipeline.ROUTE, match, p.number, meter=_meter_id(p)))
-            for s, p in way.items()
-        ]
-        self._tables.want(("route", mac), rules)
+        self._follow(mac, way, self._routes.get(mac, {}).keys() - way.keys())
+
+    def _extend(self, mac: int, sender: str) -> None:
+        """Add one sender's way. The others stay as they are, if the network has."""
+        endpoints, switch = self._endpoints.by_mac.get(mac), self._topology.switches.get(sender)
+        if mac in self._stale or self._all_stale:
+            self._route(mac)
+        elif endpoints and switch:
+            self._follow(mac, self._ways(endpoints[0].port, [switch]), ())
+
+    def _follow(self, mac: int, way: dict[Switch, Port], dropped: Iterable[Switch]) -> None:
+        routes = self._routes.setdefault(mac, {})
+        base = Rule(Table.FORWARD, pipeline.ROUTE, fields(eth_dst=mac))
+        key = base.key
+        changes: dict[tuple[str, Hashable], Rule | None] = {}
+        for switch in dropped:
+            del routes[switch]
+            changes[switch.name, key] = None
+        for switch, port in way.items():
+            if routes.get(switch) is not port:
+                routes[switch] = port
+                changes[switch.name, key] = Rule(*base[:3], port.number, meter=_meter_id(port))
+        if not routes:
+            del self._routes[mac]
+        self._tables.amend(("route", mac), changes)
 
     def _ways(self, goal: Port, senders: Iterable[Switch]) -> dict[Switch, Port]:
         """For each switch between the senders and a port, the port to send by."""
@@ -172,14 +197,18 @@ class Forwarding:
 
     def _tree(self, root: Switch) -> dict[Switch, Port]:
         """For each switch, its port towards `root`. Avoided switches are a last resort."""
+        if not self._trees:
+            self._neighbours = {
+                switch: [port.peer for _, port in sorted(switch.ports.items()) if port.peer]
+                for switch in self._topology.switches.values()
+            }
         if root not in self._trees:
             tree = self._trees[root] = {}
             queue, detours = [root], list[Switch]()
             while queue:
                 for switch in queue:
-                    for _, port in sorted(switch.ports.items()):
-                        peer = port.peer
-                        if peer and peer.switch is not root and peer.switch not in tree:
+                    for peer in self._neighbours.get(switch, ()):
+                        if peer.switch is not root and peer.switch not in tree:
                             tree[peer.switch] = peer
                             (detours if peer.switch.avoided else queue).append(peer.switch)
                 queue, detours = detours, []

@@ -107,20 +107,8 @@ class Loop:
     def spawn(self, coroutine: Coroutine[Any, Any, T]) -> Future[T]:
         """Run a coroutine by itself. A `Refusal` is an outcome; any other error is also logged."""
         outcome: Future[T] = Future(self)
-
-        def step() -> None:
-            self._unstarted.discard(coroutine)
-            try:
-                coroutine.send(None).then(step)
-            except StopIteration as stop:
-                outcome.resolve(stop.value)
-            except Exception as error:
-                if not isinstance(error, Refusal):
-                    log.exception("internal error")
-                outcome.fail(error)
-
         self._unstarted.add(coroutine)
-        self.soon(step)
+        self.soon(partial(self._step, coroutine, outcome))
         return outcome
 
     def close(self) -> None:
@@ -142,6 +130,17 @@ class Loop:
             await either
             timer.cancel()
         return future.done
+
+    def _step(self, coroutine: Coroutine[Any, Any, T], outcome: Future[T]) -> None:
+        self._unstarted.discard(coroutine)
+        try:
+            coroutine.send(None).then(partial(self._step, coroutine, outcome))
+        except StopIteration as stop:
+            outcome.resolve(stop.value)
+        except Exception as error:
+            if not isinstance(error, Refusal):
+                log.exception("internal error")
+            outcome.fail(error)
 
 
 def _fire(timer: Timer) -> None:

@@ -208,7 +208,7 @@ class Planner:
 
     def _free_meter(self, switch: str) -> int | None:
         ids = chain_meter_ids(self._topology.switches[switch].max_meters)
-        taken = self._tables[switch].claims
+        taken = self._tables[switch].wanted
         start = self._next_meter.get(switch, 0)
         for step in range(start, start + len(ids)):
             if ids[step % len(ids)] not in taken:

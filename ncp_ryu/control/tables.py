@@ -7,8 +7,10 @@ repair, reconnect and restart all come down to that one call.
 from __future__ import annotations
 
 import logging
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 from ncp_ryu.control.events import Signal
 from ncp_ryu.control.loop import Future, Loop, settle
@@ -20,7 +22,7 @@ log = logging.getLogger("ncp")
 Placed = tuple[str, Item]
 """A rule or meter, with the name of its switch."""
 
-COUNT_INTERVAL = 1.0
+COUNT_INTERVAL, COUNTS_PER_SECOND = 1.0, 100
 AUDIT_INTERVAL = 5.0
 AUDIT_RULES_PER_SECOND = 250
 """Audits of a large network are spaced out so that reading them back stays this light."""
@@ -31,8 +33,9 @@ class SwitchTables:
 
     def __init__(self, tables: Tables, name: str) -> None:
         self.name = name
-        self.claims: dict[Hashable, dict[Hashable, Item]] = {}
-        """By key, then by owner. Two chains may need the very same rule."""
+        self.wanted: dict[Hashable, Item] = {}
+        self._shared: dict[Hashable, list[Item]] = {}
+        """The keys that several claim: two chains may need the very same rule."""
         self.rejected: dict[Hashable, str] = {}
         self.in_sync = False
         self._tables = tables
@@ -42,20 +45,22 @@ class SwitchTables:
         self._dirty: dict[Hashable, None] = {}
         self._sent_during_audit: set[Hashable] | None = None
         self._audit_again = False
-        self._last_batch: Future[None] | None = None
+        self._batch: Future[None] = Future(self._loop)
 
     @property
     def idle(self) -> bool:
-        return not self.claims and not self._channel
+        return not self.wanted and not self._channel
 
-    def claim(self, owner: Hashable, key: Hashable, item: Item | None) -> None:
-        owners = self.claims.setdefault(key, {})
-        if item is None:
-            del owners[owner]
-            if not owners:
-                del self.claims[key]
-        else:
-            owners[owner] = item
+    def claim(self, key: Hashable, old: Item | None, new: Item | None) -> None:
+        """Someone who wanted `old` under a key now wants `new`. The latest claim counts."""
+        claims = self._shared.pop(key, None) or ([self.wanted[key]] if key in self.wanted else [])
+        if old is not None:
+            claims.remove(old)
+        if new is not None:
+            claims.append(new)
+        if len(claims) > 1:
+            self._shared[key] = claims
+        _put(self.wanted, key, claims[-1] if claims else None)
         self._mark(key)
 
     async def connect(self, channel: Channel) -> None:
@@ -65,14 +70,14 @@ class SwitchTables:
         self._loop.spawn(self._keep_auditing(channel))
 
     def disconnect(self) -> None:
-        self._channel = self._present = self._sent_during_audit = self._last_batch = None
+        self._channel = self._present = self._sent_during_audit = None
         self.in_sync = False
         self.rejected.clear()
         self._dirty.clear()
 
     def rule_vanished(self, key: Hashable) -> None:
         """A switch removed a rule. If that was not our doing, trust none of its rules."""
-        if self._channel and self._present and key in self._present and key in self.claims:
+        if self._channel and self._present and key in self._present and key in self.wanted:
             self._set_in_sync(False)
             self._audit_again = True
             self._audit_soon()
@@ -86,63 +91,70 @@ class SwitchTables:
         )
 
     def sweep(self) -> None:
-        for key in (self._present or {}).keys() - self.claims.keys():
+        for key in (self._present or {}).keys() - self.wanted.keys():
             self._mark(key)
 
     def confirm(self) -> Future[None]:
         """Done when the switch has answered for all that is wanted of it now."""
-        self._flush()
         if self._present is None:
             gone: Future[None] = Future(self._loop)
             gone.fail(Refusal("switch_error", f"switch {self.name} is not connected"))
             return gone
-        return self._last_batch or self._loop.sleep(0)
+        return self._batch
 
     def _audit_soon(self) -> None:
         if self._channel and self._sent_during_audit is None:
             self._sent_during_audit = set()
             self._loop.spawn(self._audit(self._channel))
 
-    def _wanted(self, key: Hashable) -> Item | None:
-        owners = self.claims.get(key)
-        return next(reversed(owners.values())) if owners else None
-
     def _mark(self, key: Hashable) -> None:
+        """Changes gather until the loop comes round, so a busy controller sends fewer batches."""
         if self._present is not None:
             if not self._dirty:
-                self._loop.soon(self._flush)
+                before, self._batch = self._batch, Future(self._loop)
+                self._loop.soon(partial(self._flush, self._present, before, self._batch))
             self._dirty[key] = None
 
-    def _flush(self) -> None:
-        if not self._dirty or not self._channel or self._present is None:
+    def _flush(
+        self, present: dict[Hashable, Item], before: Future[None], done: Future[None]
+    ) -> None:
+        if not self._channel or present is not self._present:
+            done.fail(Refusal("switch_error", f"switch {self.name} disconnected"))
             return
         changes = {}
         for key in self._dirty:
             self.rejected.pop(key, None)
-            change = Change(self._present.get(key), self._wanted(key))
-            if change.old != change.new:
-                changes[key] = change
-                _put(self._present, key, change.new)
+            old, new = present.get(key), self.wanted.get(key)
+            if old != new:
+                changes[key] = Change(old, new)
+                _put(present, key, new)
         self._dirty.clear()
         if self._sent_during_audit is not None:
             self._sent_during_audit.update(changes)
         if changes:
             answer = self._channel.apply(sorted(changes.values(), key=_safe_order))
-            self._last_batch = self._loop.spawn(self._note(self._present, changes, answer))
+            answer.then(partial(self._note, present, changes, answer, done))
+        else:
+            before.then(lambda: done.fail(before.error) if before.error else done.resolve(None))
 
-    async def _note(
+    def _note(
         self,
         present: dict[Hashable, Item],
         changes: dict[Hashable, Change],
         answer: Future[dict[Hashable, str]],
+        done: Future[None],
     ) -> None:
-        complaints = await answer
+        if answer.error:
+            done.fail(answer.error)
+            return
+        done.resolve(None)
+        complaints = answer.result() if present is self._present else {}
         for key, complaint in complaints.items():
             if present.get(key) == changes[key].new:
                 _put(present, key, changes[key].old)
-                if key in self.claims:
+                if key in self.wanted:
                     self.rejected[key] = complaint
-        if complaints and present is self._present:
+        if complaints:
             first = next(iter(complaints.values()))
             log.warning("%s rejected %d rules or meters: %s", self.name, len(complaints), first)
             self._tables.changed(self.name)
@@ -155,15 +167,15 @@ class SwitchTables:
         """
         last, counts = self._loop.now, True
         while True:
-            await self._loop.sleep(COUNT_INTERVAL)
+            await self._loop.sleep(self._tables.count_interval())
             if self._channel is not channel:
                 return
             due = self._loop.now >= last + self._tables.audit_interval(self.name)
-            batch = self._last_batch
-            if counts and not due and (batch is None or batch.done):
+            batch = self._batch
+            if counts and not due and batch.done:
                 count = channel.count_rules()
                 counts = not await settle([count])  # a switch that cannot count is not asked again
-                if counts and batch is self._last_batch and self._present is not None:
+                if counts and batch is self._batch and self._present is not None:
                     due = count.result() != sum(isinstance(k, tuple) for k in self._present)
             if due and self._sent_during_audit is None:
                 await self._audit(channel)
@@ -187,11 +199,12 @@ class SwitchTables:
 
     def _compare(self, found: dict[Hashable, Item], sent_since: set[Hashable]) -> None:
         if self._present is None:
-            self._present = {}
-        for key in [*self.claims, *({**found, **self._present}.keys() - self.claims.keys())]:
+            self._present, self._batch = {}, Future(self._loop)
+            self._batch.resolve(None)
+        for key in [*self.wanted, *({**found, **self._present}.keys() - self.wanted.keys())]:
             if key in sent_since:
                 continue
-            item, wanted = found.get(key), self._wanted(key)
+            item, wanted = found.get(key), self.wanted.get(key)
             _put(self._present, key, wanted if item == wanted else item)
             in_use = isinstance(item, Meter) or (item and item.table == Table.STEER)
             if item != wanted and (wanted or not in_use or self._tables.sweeping):
@@ -226,16 +239,26 @@ class Tables:
 
         Of items with the same switch and key, the last counts.
         """
-        old = self._owned.pop(owner, {})
         new = {(switch, item.key): item for switch, item in items}
-        if new:
-            self._owned[owner] = new
-        self._size += len(new) - len(old)
+        gone = self._owned.get(owner, {}).keys() - new.keys()
+        return self.amend(owner, {**new, **dict.fromkeys(gone)})
+
+    def amend(
+        self, owner: Hashable, changes: Mapping[tuple[str, Hashable], Item | None]
+    ) -> set[str]:
+        """Change a part of what `owner` wants, by switch and key. None withdraws an item."""
+        owned = self._owned.setdefault(owner, {})
+        self._size -= len(owned)
         touched = set()
-        for place in (*new, *(old.keys() - new.keys())):
-            if old.get(place) != new.get(place):
-                self[place[0]].claim(owner, place[1], new.get(place))
+        for place, new in changes.items():
+            old = owned.get(place)
+            if old != new:
+                self[place[0]].claim(place[1], old, new)
+                _put(owned, place, new)
                 touched.add(place[0])
+        self._size += len(owned)
+        if not owned:
+            del self._owned[owner]
         for switch in touched:
             if self._switches[switch].idle:
                 del self._switches[switch]
@@ -264,12 +287,15 @@ class Tables:
         for tables in self._switches.values():
             tables.sweep()
 
+    def count_interval(self) -> float:
+        return max(COUNT_INTERVAL, len(self._switches) / COUNTS_PER_SECOND)
+
     def audit_interval(self, switch: str) -> float:
         spread = 1 + int(switch[1:]) * 0.618 % 1 / 2  # so that switches do not all answer at once
         return max(AUDIT_INTERVAL, self._size / AUDIT_RULES_PER_SECOND) * spread
 
 
-def _put(items: dict[Hashable, Item], key: Hashable, item: Item | None) -> None:
+def _put(items: dict[Any, Item], key: Hashable, item: Item | None) -> None:
     if item is None:
         items.pop(key, None)
     else:

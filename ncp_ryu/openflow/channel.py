@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Any, Callable, TypeVar
 
 from ryu.ofproto import ofproto_v1_3 as ofp
@@ -27,11 +28,12 @@ from ncp_ryu.control.rules import (
 )
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model import lldp
-from ncp_ryu.openflow import codec
+from ncp_ryu.openflow import codec, encoder
 
 T = TypeVar("T")
 
-HEARTBEAT = 1.0
+IDLE = 5.0
+"""A switch that has been asked nothing for this many seconds is asked for a barrier."""
 PATIENCE = 5.0
 """A switch that owes an answer and gives none for this many seconds is disconnected."""
 MAX_WAITING = 2000
@@ -57,13 +59,14 @@ class Channel:
         self._counts = controller.events.counts
         self._datapath = datapath
         self._wake, self._hang_up = wake, hang_up
-        self._outbox: deque[Iterator[Any]] = deque()
+        self._outbox: deque[Iterator[bytes]] = deque()
         self._waiting: dict[Future[Any], None] = {}
         self._replies: dict[int, tuple[list[Any], Callable[[list[Any]], Any], Future[Any]]] = {}
         self._unconfirmed: dict[int, tuple[Item, dict[Hashable, str]]] = {}
         self._owed_since: float | None = None
+        self._asked_at = self._loop.now
         self._loop.spawn(self._open())
-        self._loop.later(HEARTBEAT, self._beat)
+        self._loop.later(1, self._beat)
 
     # For the core
 
@@ -73,7 +76,10 @@ class Channel:
         return done
 
     def barrier(self) -> Future[None]:
-        return self._ask(parser.OFPBarrierRequest(self._datapath), lambda _: None)
+        done = self._expect()
+        if not self.closed:
+            self._post(iter([self._barrier(lambda _: None, done)]))
+        return done
 
     def read_rules(self, tag: int | None = None) -> Future[list[Counted]]:
         mask = codec.COOKIE_MASK if tag is None else codec.WHOLE_COOKIE
@@ -88,7 +94,7 @@ class Channel:
             table_id=rule.table,
             cookie=codec.COOKIE,
             cookie_mask=codec.COOKIE_MASK,
-            match=codec.match(rule),
+            match=parser.OFPMatch.parser(encoder.match(rule.match), 0),
         )
         return self._ask(
             request,
@@ -122,7 +128,7 @@ class Channel:
 
     def send_frame(self, frame: bytes, ports: Iterable[int], in_port: int = CONTROLLER) -> None:
         if len(self._outbox) < MAX_WAITING:
-            self._post(iter([codec.packet_out(self._datapath, frame, ports, in_port)]))
+            self._post(iter([encoder.packet_out(self._xid(), frame, ports, in_port)]))
 
     def close(self, why: str) -> None:
         if not self.closed:
@@ -137,20 +143,14 @@ class Channel:
 
     # For the owner of the socket
 
-    def take(self, most: int = 64) -> bytes:
+    def take(self, most: int = 256) -> bytes:
         """The next messages to send."""
-        data = bytearray()
-        while self._outbox and most:
-            message = next(self._outbox[0], None)
-            if message is None:
+        messages: list[bytes] = []
+        while self._outbox and len(messages) < most:
+            messages += islice(self._outbox[0], most - len(messages))
+            if len(messages) < most:
                 self._outbox.popleft()
-                continue
-            if message.xid is None:
-                self._datapath.set_xid(message)
-            message.serialize()
-            data += message.buf
-            most -= 1
-        return bytes(data)
+        return b"".join(messages)
 
     def receive(self, message: Any) -> None:
         kind = message.msg_type
@@ -192,34 +192,38 @@ class Channel:
             else:
                 self.ports[port.port_no] = speed
 
-    def _changes(self, changes: Sequence[Change], done: Future[Any]) -> Iterator[Any]:
+    def _changes(self, changes: Sequence[Change], done: Future[Any]) -> Iterator[bytes]:
         complaints: dict[Hashable, str] = {}
         xids = []
         last_kind = None
-        for count, change in enumerate(changes):
+        for count, change in enumerate(changes, 1):
             item = change.new or change.old
             assert item
-            # A switch may reorder messages between barriers, but a rule needs its meter. Frequent
-            # barriers also show that a switch is working through a long batch.
-            if count and (type(item) is not last_kind or count % _BARRIER_EVERY == 0):
-                yield self._request(parser.OFPBarrierRequest(self._datapath), len, self._expect())
-            last_kind = type(item)
-            message = codec.message(self._datapath, change)
-            xids.append(self._datapath.set_xid(message))
-            self._unconfirmed[message.xid] = (item, complaints)
-            yield message
+            # A switch may reorder messages between barriers, but a rule needs its meter to exist.
+            # Frequent barriers also show that a switch is working through a long batch.
+            kind = (
+                last_kind if change.old and change.new and isinstance(item, Meter) else type(item)
+            )
+            if last_kind not in (None, kind) or count % _BARRIER_EVERY == 0:
+                yield self._barrier(len, self._expect())
+            last_kind = kind
+            xids.append(self._xid())
+            self._unconfirmed[xids[-1]] = (item, complaints)
+            yield encoder.change(xids[-1], change)
 
         def confirmed(_: object) -> dict[Hashable, str]:
             for xid in xids:
                 del self._unconfirmed[xid]
             return complaints
 
-        yield self._request(parser.OFPBarrierRequest(self._datapath), confirmed, done)
+        yield self._barrier(confirmed, done)
 
     def _ask(self, message: Any, read: Callable[[list[Any]], T]) -> Future[T]:
         answer = self._expect()
         if not self.closed:
-            self._post(iter([self._request(message, read, answer)]))
+            self._replies[self._datapath.set_xid(message)] = ([], read, answer)
+            message.serialize()
+            self._post(iter([bytes(message.buf)]))
         return answer
 
     def _expect(self) -> Future[Any]:
@@ -227,16 +231,23 @@ class Channel:
         if self.closed:
             future.fail(self._gone("its connection is closed"))
         else:
-            self._waiting[future] = None
+            self._waiting[future], self._asked_at = None, self._loop.now
             if self._owed_since is None:
                 self._owed_since = self._loop.now
         return future
 
-    def _request(self, message: Any, read: Callable[[list[Any]], Any], answer: Future[Any]) -> Any:
-        self._replies[self._datapath.set_xid(message)] = ([], read, answer)
-        return message
+    def _barrier(self, read: Callable[[list[Any]], Any], done: Future[Any]) -> bytes:
+        xid = self._xid()
+        self._replies[xid] = ([], read, done)
+        return encoder.barrier(xid)
 
-    def _post(self, messages: Iterator[Any]) -> None:
+    def _xid(self) -> int:
+        """From Ryu's own counter, which other apps share."""
+        xid: int = (self._datapath.xid + 1) & ofp.MAX_XID
+        self._datapath.xid = xid
+        return xid
+
+    def _post(self, messages: Iterator[bytes]) -> None:
         if not self.closed:
             self._outbox.append(messages)
             self._wake()
@@ -270,9 +281,9 @@ class Channel:
         if self._owed_since is not None and self._loop.now - self._owed_since > PATIENCE:
             self.close(f"it has not answered for {PATIENCE:g} s")
         elif not self.closed:
-            if not self._waiting:
+            if not self._waiting and self._loop.now - self._asked_at >= IDLE:
                 self.barrier()
-            self._loop.later(HEARTBEAT, self._beat)
+            self._loop.later(1, self._beat)
 
     def _gone(self, why: str) -> Refusal:
         return Refusal("switch_error", f"switch s{self._datapath.id} disconnected: {why}")

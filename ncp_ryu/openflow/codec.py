@@ -1,60 +1,25 @@
-"""Rules and meters to Ryu's OpenFlow 1.3 messages, and the switches' answers back to them."""
+"""What switches say, from Ryu's OpenFlow 1.3 objects to our own values."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from ipaddress import IPv4Address, IPv6Address, ip_address
+import socket
 from typing import Any
 
 from ryu.ofproto import ofproto_v1_3 as ofp
-from ryu.ofproto import ofproto_v1_3_parser as parser
 
-from ncp_ryu.control.rules import Change, Counted, Fields, Item, Meter, Rule, Value, fields
-from ncp_ryu.model.labels import mac_text
+from ncp_ryu.control.rules import Counted, Fields, Item, Meter, Rule, fields
 
 COOKIE, COOKIE_MASK = 0x4E43 << 48, 0xFFFF << 48
 """The top 16 bits of the cookie of each of our rules. We touch no others."""
 WHOLE_COOKIE = (1 << 64) - 1
 
 _MACS = {"eth_src", "eth_dst", "arp_sha", "arp_tha"}
-_IPV4 = {"ipv4_src", "ipv4_dst", "arp_spa", "arp_tpa"}
-_IPV6 = {"ipv6_src", "ipv6_dst", "ipv6_nd_target"}
-_METER_FLAGS = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
+_FAMILIES = {
+    **dict.fromkeys(("ipv4_src", "ipv4_dst", "arp_spa", "arp_tpa"), socket.AF_INET),
+    **dict.fromkeys(("ipv6_src", "ipv6_dst", "ipv6_nd_target"), socket.AF_INET6),
+}
+METER_FLAGS = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
 _NOT_AS_WE_WROTE = -1
-
-
-def message(datapath: Any, change: Change) -> Any:
-    """The flow-mod or meter-mod that makes a change."""
-    item = change.new or change.old
-    if isinstance(item, Meter):
-        if change.new is None:
-            return parser.OFPMeterMod(datapath, ofp.OFPMC_DELETE, meter_id=item.id)
-        command = ofp.OFPMC_MODIFY if change.old else ofp.OFPMC_ADD
-        band = parser.OFPMeterBandDrop(item.kbps, item.burst_kbits)
-        return parser.OFPMeterMod(datapath, command, _METER_FLAGS, item.id, [band])
-    assert item
-    return parser.OFPFlowMod(
-        datapath,
-        cookie=COOKIE | max(item.tag, 0),
-        cookie_mask=COOKIE_MASK,
-        table_id=item.table,
-        command=ofp.OFPFC_ADD if change.new else ofp.OFPFC_DELETE_STRICT,
-        priority=item.priority,
-        out_port=ofp.OFPP_ANY,
-        out_group=ofp.OFPG_ANY,
-        flags=ofp.OFPFF_SEND_FLOW_REM,
-        match=match(item),
-        instructions=_instructions(item) if change.new else [],
-    )
-
-
-def match(rule: Rule) -> Any:
-    return parser.OFPMatch(**{name: _to_ryu(name, value) for name, value in rule.match})
-
-
-def packet_out(datapath: Any, frame: bytes, ports: Iterable[int], in_port: int) -> Any:
-    actions = [parser.OFPActionOutput(port) for port in ports]
-    return parser.OFPPacketOut(datapath, ofp.OFP_NO_BUFFER, in_port, actions, frame)
 
 
 def is_ours(cookie: int) -> bool:
@@ -89,7 +54,7 @@ def max_meters(features: list[Any]) -> int:
     """How many meters of the kind that we use a switch offers."""
     for offer in features:
         can_drop = offer.band_types & 1 << ofp.OFPMBT_DROP
-        if can_drop and offer.capabilities & _METER_FLAGS == _METER_FLAGS:
+        if can_drop and offer.capabilities & METER_FLAGS == METER_FLAGS:
             return int(min(offer.max_meter, ofp.OFPM_MAX))
     return 0
 
@@ -104,20 +69,8 @@ def complaint(error: Any, item: Item | None) -> str:
     return f"meter {item.id} with {code}" if item else f"a request with {code}"
 
 
-def _instructions(rule: Rule) -> list[Any]:
-    actions = [parser.OFPActionSetField(**{n: _to_ryu(n, value)}) for n, value in rule.rewrite]
-    if rule.output is not None:
-        actions.append(parser.OFPActionOutput(rule.output, ofp.OFPCML_NO_BUFFER))
-    instructions = [parser.OFPInstructionMeter(rule.meter)] if rule.meter else []
-    if actions:
-        instructions.append(parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions))
-    if rule.goto is not None:
-        instructions.append(parser.OFPInstructionGotoTable(rule.goto))
-    return instructions
-
-
 def _with_instructions(rule: Rule, instructions: list[Any]) -> Rule:
-    """Anything that `_instructions` would not write makes the rule equal to none that we want."""
+    """Anything that we would not write makes the rule equal to none that we want."""
     output = goto = meter_id = None
     rewrite: Fields = ()
     tag = rule.tag
@@ -139,19 +92,11 @@ def _with_instructions(rule: Rule, instructions: list[Any]) -> Rule:
     return Rule(*rule[:3], output, goto, meter_id, rewrite, tag)
 
 
-def _to_ryu(name: str, value: Value) -> object:
-    if isinstance(value, tuple):
-        return _to_ryu(name, value[0]), _to_ryu(name, value[1])
-    if name in _MACS:
-        return mac_text(value)
-    if name in _IPV4:
-        return str(IPv4Address(value))
-    return str(IPv6Address(value)) if name in _IPV6 else value
-
-
 def _from_ryu(name: str, value: Any) -> Any:
     if isinstance(value, tuple):
         return _from_ryu(name, value[0]), _from_ryu(name, value[1])
     if name in _MACS:
         return int(value.replace(":", ""), 16)
-    return int(ip_address(value)) if name in _IPV4 or name in _IPV6 else value
+    if name in _FAMILIES:
+        return int.from_bytes(socket.inet_pton(_FAMILIES[name], value), "big")
+    return value

@@ -10,7 +10,7 @@ from ncp_ryu.control import classifier, pipeline
 from ncp_ryu.control.rules import IN_PORT, Change, Meter, Rule, Table, fields
 from ncp_ryu.model.request import Request
 from ncp_ryu.model.schema import parse
-from ncp_ryu.openflow import codec
+from ncp_ryu.openflow import codec, encoder
 from tests.fake.layouts import request
 
 MATCHES = [
@@ -37,9 +37,9 @@ def exchange():
     switch.connect(lambda data: said.append(datapath.parse(data)))
 
     def exchange(what):
-        message = codec.message(datapath, what) if isinstance(what, Change) else what(datapath)
         said.clear()
-        switch.feed(datapath.serialize(message))
+        is_change = isinstance(what, Change)
+        switch.feed(encoder.change(1, what) if is_change else datapath.serialize(what(datapath)))
         return list(said)
 
     return exchange
@@ -55,6 +55,18 @@ def test_rules_read_back_equal_and_are_deleted_by_their_key(exchange, kind):
         [removed] = exchange(Change(rule, None))
         assert codec.is_ours(removed.cookie)
         assert codec.counted(removed).rule.key == rule.key
+
+
+@pytest.mark.parametrize("kind", RULES)
+def test_ryu_would_write_the_same_bytes(kind):
+    for rule in RULES[kind]:
+        for change in (Change(None, rule), Change(rule, None)):
+            ours = encoder.change(5, change)
+            theirs = ofproto_v1_3_parser.OFPFlowMod.parser(Datapath(1), 4, 14, len(ours), 5, ours)
+            theirs.version = theirs.msg_type = theirs.msg_len = theirs.buf = None
+            theirs.match = ofproto_v1_3_parser.OFPMatch(**dict(theirs.match.items()))
+            theirs.serialize()
+            assert bytes(theirs.buf) == ours
 
 
 def test_meters_read_back_equal(exchange):

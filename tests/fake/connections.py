@@ -22,10 +22,11 @@ class Datapath:
 
     def __init__(self, dpid):
         self.id = dpid
-        self._xids = itertools.count(1)
+        self.xid = 0
 
     def set_xid(self, message):
-        message.set_xid(next(self._xids))
+        self.xid += 1
+        message.set_xid(self.xid)
         return message.xid
 
     def parse(self, data):

@@ -1,0 +1,106 @@
+"""The messages that we send by the thousand, packed straight into bytes.
+
+Ryu's classes take several times as long, and would set the limit on how fast chains are made. The
+tests hold these bytes against Ryu's parser.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterable
+
+from ryu.ofproto import ofproto_v1_3 as ofp
+
+from ncp_ryu.control.rules import Change, Fields, Meter, Rule, Value
+from ncp_ryu.openflow.codec import COOKIE, COOKIE_MASK, METER_FLAGS
+
+_HEADER = struct.Struct("!BBHI")
+_FLOW_MOD = struct.Struct("!QQBB4xHIIIH2x")
+_OUTPUT = struct.Struct("!HHIH6x")
+_OXM_HEADERS = {
+    name[len("OXM_OF_") :].lower(): header
+    for name, header in vars(ofp).items()
+    if name.startswith("OXM_OF_") and not name.endswith("_W")
+}
+"""By field name. A header's last byte is the size of the value."""
+
+
+def change(xid: int, change: Change) -> bytes:
+    """The flow-mod or meter-mod that makes a change."""
+    item = change.new or change.old
+    if isinstance(item, Meter):
+        if change.new is None:
+            body = struct.pack("!HHI", ofp.OFPMC_DELETE, 0, item.id)
+        else:
+            command = ofp.OFPMC_MODIFY if change.old else ofp.OFPMC_ADD
+            band = (ofp.OFPMBT_DROP, 16, item.kbps, item.burst_kbits)
+            body = struct.pack("!HHIHHII4x", command, METER_FLAGS, item.id, *band)
+        return _message(ofp.OFPT_METER_MOD, xid, body)
+    assert item
+    body = _FLOW_MOD.pack(
+        COOKIE | max(item.tag, 0),
+        COOKIE_MASK,
+        item.table,
+        ofp.OFPFC_ADD if change.new else ofp.OFPFC_DELETE_STRICT,
+        item.priority,
+        ofp.OFP_NO_BUFFER,
+        ofp.OFPP_ANY,
+        ofp.OFPG_ANY,
+        ofp.OFPFF_SEND_FLOW_REM,
+    )
+    instructions = _instructions(item) if change.new else b""
+    return _message(ofp.OFPT_FLOW_MOD, xid, body + match(item.match) + instructions)
+
+
+def barrier(xid: int) -> bytes:
+    return _message(ofp.OFPT_BARRIER_REQUEST, xid, b"")
+
+
+def packet_out(xid: int, frame: bytes, ports: Iterable[int], in_port: int) -> bytes:
+    actions = b"".join(map(_output, ports))
+    head = struct.pack("!IIH6x", ofp.OFP_NO_BUFFER, in_port, len(actions))
+    return _message(ofp.OFPT_PACKET_OUT, xid, head + actions + frame)
+
+
+def match(fields: Fields) -> bytes:
+    # In the order of their headers, each field comes after those that it depends on.
+    entries = b"".join(sorted([_oxm(name, value) for name, value in fields]))
+    return struct.pack("!HH", ofp.OFPMT_OXM, 4 + len(entries)) + entries + _padding(entries)
+
+
+def _instructions(rule: Rule) -> bytes:
+    actions = b""
+    for name, value in rule.rewrite:
+        entry = _oxm(name, value)
+        entry += _padding(entry)
+        actions += struct.pack("!HH", ofp.OFPAT_SET_FIELD, 4 + len(entry)) + entry
+    if rule.output is not None:
+        actions += _output(rule.output)
+    packed = struct.pack("!HHI", ofp.OFPIT_METER, 8, rule.meter) if rule.meter else b""
+    if actions:
+        packed += struct.pack("!HH4x", ofp.OFPIT_APPLY_ACTIONS, 8 + len(actions)) + actions
+    if rule.goto is not None:
+        packed += struct.pack("!HHB3x", ofp.OFPIT_GOTO_TABLE, 8, rule.goto)
+    return packed
+
+
+def _oxm(name: str, value: Value) -> bytes:
+    header: int = _OXM_HEADERS[name]
+    size = header & 0xFF
+    if isinstance(value, tuple):
+        masked = ((header | 0x100) + size) << 16 * size | value[0] << 8 * size | value[1]
+        return masked.to_bytes(4 + 2 * size, "big")
+    return (header << 8 * size | value).to_bytes(4 + size, "big")
+
+
+def _output(port: int) -> bytes:
+    return _OUTPUT.pack(ofp.OFPAT_OUTPUT, _OUTPUT.size, port, ofp.OFPCML_NO_BUFFER)
+
+
+def _padding(entries: bytes) -> bytes:
+    """To a multiple of eight bytes, counting the four of the header before them."""
+    return bytes(-(4 + len(entries)) % 8)
+
+
+def _message(kind: int, xid: int, body: bytes) -> bytes:
+    return _HEADER.pack(ofp.OFP_VERSION, kind, _HEADER.size + len(body), xid) + body
