@@ -5,6 +5,7 @@ from __future__ import annotations
 import socket
 import sys
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from typing import Any
 
 import ncp_ryu.openflow  # noqa: F401  (makes Ryu importable)
@@ -27,6 +28,7 @@ from ncp_ryu.openflow import green
 from ncp_ryu.openflow.channel import Channel
 from ncp_ryu.openflow.listening import claim_openflow_ports
 from ncp_ryu.openflow.offload import Offload
+from ncp_ryu.web.server import WebServer
 
 _MESSAGES = [
     ofp_event.EventOFPAggregateStatsReply,
@@ -53,6 +55,7 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
         self._bell = green.Bell()
         try:
             config, address = startup.read_config(), settings.socket_address()
+            http = settings.http_address()
             startup.allow_many_connections()
             folder = startup.claim_state_folder(self._held)
             claim_openflow_ports(self.CONF, self._held)
@@ -60,10 +63,17 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
             offload = self._held.enter_context(closing(Offload(loop)))
             self._controller = Controller(loop, config, folder / "ncp.db", offload)
             self._held.callback(self._controller.store.close)
-            self._server = Server(
-                Methods(self._controller), settings.token(), sockets.tls_context()
-            )
-            self._listener = sockets.listen(address, "NCP_SOCKET", self._held)
+            methods, token, tls = Methods(self._controller), settings.token(), sockets.tls_context()
+            listener = sockets.listen(address, "NCP_SOCKET", self._held)
+            self._jobs = [
+                partial(green.run, loop, self._bell),
+                partial(Server(methods, token, tls).serve, listener),
+            ]
+            if http:
+                listener = sockets.listen(http, "NCP_HTTP", self._held)
+                self._jobs.append(
+                    partial(WebServer(methods, token, tls, http.host).serve, listener)
+                )
         except NcpError as error:
             self._held.close()
             print(
@@ -71,14 +81,14 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
             )  # a stock ryu-manager would show a traceback
             sys.exit(error.status)
         self.logger.info("ncp-ryu takes requests on %s", address)
+        if http:
+            url = str(http).replace("tcp:", "https://" if tls else "http://", 1)
+            self.logger.info("ncp-ryu serves its dashboard, REST and metrics on %s", url)
 
     def start(self) -> None:
         super().start()
-        for job in (
-            hub.spawn(green.run, self._controller.loop, self._bell),
-            hub.spawn(self._server.serve, self._listener),
-        ):
-            self._held.callback(hub.kill, job)
+        for job in self._jobs:
+            self._held.callback(hub.kill, hub.spawn(job))
 
     def close(self) -> None:
         """Rules and functions stay as they are, so traffic goes on until the next start."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ncp_ryu.errors import InputError, brief
 
 MAX_MESSAGE = 1 << 20
-"""Bytes in one line sent to the northbound socket."""
+"""Bytes in one line sent to the northbound socket, or in the body of an HTTP request."""
 
 
 class Address(NamedTuple):
@@ -36,10 +36,26 @@ def socket_address(text: str | None = None) -> Address:
     scheme, _, rest = text.partition(":")
     if scheme.lower() == "unix" and rest:
         return Address(os.path.expanduser(rest))
-    host, _, port = rest.rpartition(":")
-    if scheme.lower() == "tcp" and host and port.isdecimal() and 0 < int(port[:6]) < 65536:
-        return Address(host.strip("[]"), int(port))
+    if scheme.lower() == "tcp" and (address := _host_and_port(rest)):
+        return address
     raise InputError(f"NCP_SOCKET must be unix:PATH or tcp:HOST:PORT, not {brief(text)}")
+
+
+def http_address() -> Address | None:
+    """Parse NCP_HTTP. None stands for `off`."""
+    text = os.environ.get("NCP_HTTP", "").strip() or "127.0.0.1:8680"
+    if text.lower() == "off":
+        return None
+    if address := _host_and_port(text):
+        return address
+    raise InputError(f"NCP_HTTP must be HOST:PORT or off, not {brief(text)}")
+
+
+def _host_and_port(text: str) -> Address | None:
+    host, _, port = text.rpartition(":")
+    if host and "/" not in host and port.isdecimal() and len(port) < 6 and 0 < int(port) < 65536:
+        return Address(host.strip("[]"), int(port))
+    return None
 
 
 def token() -> str | None:

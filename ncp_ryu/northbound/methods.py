@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Awaitable
-from typing import Annotated, Any, Callable, Optional
+from typing import Annotated, Any, Callable, NamedTuple, Optional
+from weakref import WeakSet
 
 from pydantic import Field
 
 from ncp_ryu.control.controller import Controller
+from ncp_ryu.control.events import Signal
 from ncp_ryu.control.registry import Chain
 from ncp_ryu.control.views import Json, chain_view, network_view
 from ncp_ryu.errors import Refusal
@@ -34,13 +37,27 @@ class Traced(Named):
     match: Optional[MatchFields] = None
 
 
+class NewChain(dict[str, Any]):
+    """The result of the `chain.create` that made a chain, as against one that repeated it."""
+
+
+class Finished(NamedTuple):
+    method: str
+    outcome: str
+    """`ok`, a refusal's reason, or `internal`."""
+    seconds: float
+    made_chain: bool
+
+
 class Methods:
     def __init__(self, controller: Controller) -> None:
         self.controller = controller
         self._chains = chains = controller.chains
         self._under_way = 0
+        self._made = WeakSet(chains.all())
+        self.finished: Signal[Finished] = Signal()
         self.table: dict[str, tuple[type[Schema], Callable[[Any], Awaitable[object]]]] = {
-            "chain.create": (Request, lambda request: self._show(chains.create(request))),
+            "chain.create": (Request, self._create),
             "chain.plan": (Request, lambda request: self._show(chains.plan(request))),
             "chain.update": (Request, lambda request: self._show(chains.update(request))),
             "chain.delete": (Named, lambda params: self._show(chains.delete(params.name))),
@@ -54,13 +71,29 @@ class Methods:
 
     async def call(self, method: str, params: object) -> object:
         schema, handler = self.table[method]
-        if self._under_way >= MAX_CALLS:
-            raise Refusal("busy", f"{MAX_CALLS} calls are under way; try again in a moment")
+        began, outcome, result = time.perf_counter(), "internal", None
         self._under_way += 1
         try:
-            return await handler(parse(schema, {} if params in (None, []) else params))
+            if self._under_way > MAX_CALLS:
+                raise Refusal("busy", f"{MAX_CALLS} calls are under way; try again in a moment")
+            result = await handler(parse(schema, {} if params in (None, []) else params))
+            outcome = "ok"
+            return result
+        except Refusal as refusal:
+            outcome = refusal.reason
+            raise
         finally:
             self._under_way -= 1
+            seconds = time.perf_counter() - began
+            self.finished(Finished(method, outcome, seconds, isinstance(result, NewChain)))
+
+    async def _create(self, request: Request) -> Json:
+        chain = await self._chains.create(request)
+        view = chain_view(chain, self.controller.health)
+        if chain in self._made:
+            return view
+        self._made.add(chain)
+        return NewChain(view)
 
     async def _show(self, chain: Awaitable[Chain]) -> Json:
         return chain_view(await chain, self.controller.health)

@@ -5,12 +5,14 @@ from __future__ import annotations
 import logging
 import socket
 import ssl
+from collections.abc import Iterator
 from contextlib import suppress
 
 import eventlet
 
 from ncp_ryu.northbound.methods import Methods
 from ncp_ryu.northbound.session import AUTH_WITHIN, Session
+from ncp_ryu.northbound.sockets import shut
 from ncp_ryu.openflow.green import Bell, pump
 
 log = logging.getLogger("ncp")
@@ -25,6 +27,19 @@ _BUSY = (
 )
 
 
+def arrivals(listener: socket.socket) -> Iterator[socket.socket]:
+    """Each new connection, until the listener is closed. Other threads get a turn in between."""
+    while listener.fileno() >= 0:
+        try:
+            sock, _ = listener.accept()
+        except OSError as error:
+            log.warning("cannot accept a connection: %s", error)
+            eventlet.sleep(0.5)
+        else:
+            yield sock
+            eventlet.sleep(0)
+
+
 class Server:
     def __init__(self, methods: Methods, token: str | None, tls: ssl.SSLContext | None) -> None:
         self._methods = methods
@@ -33,13 +48,7 @@ class Server:
         self._sessions: dict[Session, None] = {}
 
     def serve(self, listener: socket.socket) -> None:
-        while listener.fileno() >= 0:
-            try:
-                sock, _ = listener.accept()
-            except OSError as error:
-                log.warning("cannot accept a connection: %s", error)
-                eventlet.sleep(0.5)
-                continue
+        for sock in arrivals(listener):
             if self._token:
                 for stranger in [s for s in self._sessions if not s.trusted][:-MAX_STRANGERS]:
                     stranger.close(cut=True)
@@ -48,7 +57,6 @@ class Server:
             else:
                 with sock, suppress(OSError):
                     sock.send(b"" if self._tls else _BUSY)
-            eventlet.sleep(0)
 
     def _converse(self, sock: socket.socket) -> None:
         to_send, to_read = Bell(), Bell()
@@ -57,7 +65,7 @@ class Server:
             to_send.ring()
             to_read.ring()
             if cut:
-                _shut(sock)
+                shut(sock)
 
         def send(data: bytes) -> None:
             sock.sendall(data)
@@ -102,9 +110,3 @@ class Server:
                 writer.kill()
             del self._sessions[session]
             sock.close()
-
-
-def _shut(sock: socket.socket) -> None:
-    """Wake whoever is blocked on a socket, without the exchange that ends TLS."""
-    with suppress(OSError), socket.fromfd(sock.fileno(), sock.family, socket.SOCK_STREAM) as raw:
-        raw.shutdown(socket.SHUT_RDWR)

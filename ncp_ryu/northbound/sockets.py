@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from ipaddress import ip_address
 
 from ncp_ryu import settings
-from ncp_ryu.errors import InputError, NcpError
+from ncp_ryu.errors import InputError, NcpError, brief
 from ncp_ryu.settings import Address
 
 
@@ -39,6 +39,8 @@ def listen(address: Address, setting: str, held: ExitStack) -> socket.socket:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         sock.bind(place)
         sock.listen(1024)
+    except UnicodeError:
+        raise InputError(f"{setting}: {brief(address.host)} is no host name") from None
     except OSError as error:
         raise NcpError(
             f"cannot listen on {address}: {error.strerror or error}. Change {setting}."
@@ -59,6 +61,12 @@ def tls_context() -> ssl.SSLContext | None:
     except OSError as error:
         raise InputError(f"NCP_TLS_CERT: cannot load {certificate} and its key: {error}") from None
     return context
+
+
+def shut(sock: socket.socket) -> None:
+    """Wake whoever is blocked on a socket, without the exchange that ends TLS."""
+    with suppress(OSError), socket.fromfd(sock.fileno(), sock.family, socket.SOCK_STREAM) as raw:
+        raw.shutdown(socket.SHUT_RDWR)
 
 
 def _listen_unix(path: str, held: ExitStack) -> socket.socket:

@@ -1,0 +1,1 @@
+"""What the controller serves on NCP_HTTP: REST, its OpenAPI document, metrics, the dashboard."""

@@ -1,0 +1,152 @@
+"""The shapes of the methods' results, for the OpenAPI document. Tests hold the two together."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, Optional, Union
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from ncp_ryu.model.request import Request
+
+Mbps = Annotated[float, Field(description="Mb/s")]
+Ms = Annotated[float, Field(description="ms")]
+
+
+class Result(BaseModel):
+    model_config = ConfigDict(extra="allow")  # later releases may add fields
+
+
+class PlacedFunction(Result):
+    type: str
+    cpu: float
+    host: Optional[str]
+
+
+class Leg(Result):
+    path: list[str]
+    bandwidth: Mbps
+
+
+class Chain(Result):
+    name: str
+    state: Literal["active", "pending", "down", "planned", "deleted"]
+    reason: Optional[str] = None
+    algorithm: str
+    optimal: Optional[bool] = None
+    request: Request
+    functions: list[PlacedFunction]
+    legs: list[Leg]
+    delay: Optional[Ms]
+    enforced: bool
+
+
+class FunctionStats(Result):
+    type: str
+    host: Optional[str]
+    packets: Optional[int]
+    bytes: Optional[int]
+    dropped: Optional[int]
+
+
+class Stats(Result):
+    name: str
+    packets: int
+    bytes: int
+    dropped: int
+    policed: int
+    functions: list[FunctionStats]
+
+
+class SwitchHop(Result):
+    switch: str
+    in_port: int
+
+
+class FunctionHop(Result):
+    function: str
+    position: int
+    host: str
+
+
+class Trace(Result):
+    name: str
+    ok: bool
+    hops: list[Union[SwitchHop, FunctionHop]]
+    reason: Optional[str]
+    dropped_by: Optional[int]
+    probe: Optional[dict[str, Any]]
+
+
+class Log(Result):
+    log: str
+
+
+class Switch(Result):
+    name: str
+    dpid: int
+    meters: bool
+
+
+class Link(Result):
+    source: str
+    source_port: int
+    target: str
+    target_port: int
+    bandwidth: Mbps
+    reserved: Mbps
+    delay: Ms
+
+
+class Host(Result):
+    name: str
+    switch: str
+    port: int
+    capacity: float
+    used: float
+    bandwidth: Mbps
+    types: list[str]
+
+
+class Endpoint(Result):
+    ip: str
+    mac: str
+    switch: str
+    port: int
+
+
+class Network(Result):
+    switches: list[Switch]
+    links: list[Link]
+    hosts: list[Host]
+    endpoints: list[Endpoint]
+    objective: float
+
+
+class Health(Result):
+    status: Literal["ok"]
+
+
+class ErrorData(Result):
+    reason: str
+    field: Optional[str] = None
+    chain: Optional[str] = None
+
+
+class Error(Result):
+    message: str
+    reason: str
+    data: ErrorData
+
+
+class Refused(Result):
+    error: Error
+
+
+RESULTS: dict[str, Any] = {
+    **{f"chain.{verb}": Chain for verb in ("create", "plan", "get", "update", "delete")},
+    "chain.list": list[Chain],
+    "chain.stats": Stats,
+    "chain.trace": Trace,
+    "chain.log": Log,
+    "network.get": Network,
+}
