@@ -34,6 +34,7 @@ _STYLE = {
 _RADIUS = 0.15
 _ROW = 0.13
 _LANE = 0.34
+_DETOURS = (0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45, 0.6, -0.6)
 _MOST_LABELS = 24
 _LINK = {"color": "0.6", "linewidth": 0.7}
 _RESERVED = {"color": "0.4", "solid_capstyle": "butt"}
@@ -246,16 +247,15 @@ class _Picture:
 
     def _bow(self, first: str, last: str, left: float) -> list[complex]:
         """21 points from one switch to another, bowed to the left, and round any switch between."""
-        start, way = self._at[first], self._at[last] - self._at[first]
-        side = 1j * way / abs(way)
-        for name, point in self._at.items():
-            seen = (point - start) / way
-            if name not in (first, last) and 0 < seen.real < 1 and abs(seen.imag * way) < _RADIUS:
-                away = seen.imag > 0 if abs(seen.imag) > 1e-3 else first < last
-                left += -0.3 if away else 0.3
-                break
-        steps = (step / 20 for step in range(21))
-        return [start + way * t + side * left * 4 * t * (1 - t) for t in steps]
+        if first > last:  # both directions take the same detour
+            return self._bow(last, first, -left)[::-1]
+        np, start, way = self._np, self._at[first], self._at[last] - self._at[first]
+        steps = np.linspace(0, 1, 21)
+        bulge = 4j * steps * (1 - steps) * way / abs(way)
+        curves = start + way * steps + bulge * np.array(_DETOURS)[:, None]
+        others = [point for name, point in self._at.items() if name not in (first, last)]
+        room = abs(curves[..., None] - others).min((1, 2), initial=_RADIUS + 0.09)
+        return list(map(complex, curves[room.round(6).argmax()] + left * bulge))
 
     def _label(self, point: complex, way: complex, text: str) -> None:
         angle = (cmath.phase(way) * 360 / cmath.tau + 90) % 180 - 90
