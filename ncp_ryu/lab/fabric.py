@@ -23,7 +23,7 @@ class _Controller(RemoteController):  # type: ignore[misc]
 class Fabric:
     """Switch ports are numbered in the layout's order: endpoints, compute hosts, then links."""
 
-    def __init__(self, shape: bool, userspace: bool) -> None:
+    def __init__(self, shape: bool, userspace: bool, first_link_port: int = 1) -> None:
         if shape and not machine.has_qdisc("htb"):
             raise NcpError("this kernel cannot shape links (sudo modprobe sch_htb)")
         self.shape = shape
@@ -35,6 +35,7 @@ class Fabric:
         self.net.addController(_Controller("c0", port=OPENFLOW_PORT))
         self.net.built = True
         self._stated: dict[Any, Link] = {}
+        self._first_link_port = first_link_port
 
     def describe(self) -> str:
         datapath = "kernel" if self.datapath == "kernel" else "userspace"
@@ -57,7 +58,9 @@ class Fabric:
             self._stated[cable] = Link(compute.name, compute.switch, compute.bandwidth)
             configure(host)
         for link in layout.links:
-            self._stated[net.addLink(link.source, link.target)] = link
+            ends = net[link.source], net[link.target]
+            ports = (max(end.newPort(), self._first_link_port) for end in ends)
+            self._stated[net.addLink(*ends, *ports)] = link
         return list(net.links[known:])
 
     def connect(self, cables: list[Any]) -> None:

@@ -33,6 +33,7 @@ class Lab:
 
     `config` overrides keys of the controller's config, `apps` are Ryu apps to run beside it,
     `agent_arguments` adds flags to agents by host name, and `environment` sets further variables.
+    Links between switches take the ports from `first_link_port` up.
     """
 
     def __init__(
@@ -45,12 +46,14 @@ class Lab:
         apps: Sequence[str] = (),
         agent_arguments: Mapping[str, Sequence[str]] | None = None,
         environment: Mapping[str, str] | None = None,
+        first_link_port: int = 1,
     ) -> None:
         self.layout = layouts.load(network) if isinstance(network, str) else network
         self.config = dict(config or {})
         self.agents: dict[str, Daemon] = {}
         self._shape = shape
         self._userspace = userspace
+        self._first_link_port = first_link_port
         self._apps = apps
         self._agent_arguments = agent_arguments or {}
         self._environment = {
@@ -72,7 +75,7 @@ class Lab:
             undo.enter_context(_only_our_settings(self._environment))
             FOLDER.mkdir(mode=0o700)
             self.vswitchd = undo.enter_context(ovs.running(FOLDER))
-            self.fabric = Fabric(self._shape, self._userspace)
+            self.fabric = Fabric(self._shape, self._userspace, self._first_link_port)
             self.net = self.fabric.net
             undo.callback(self.fabric.close)
             command = [*_NCP, "controller", "--port", str(OPENFLOW_PORT), *self._apps]
