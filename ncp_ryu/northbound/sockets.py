@@ -27,8 +27,9 @@ def listen(address: Address, setting: str, held: ExitStack) -> socket.socket:
     try:
         if address.port is None:
             return _listen_unix(address.host, held)
+        # By position, because eventlet 0.30 has other names for the arguments.
         family, _, _, _, place = socket.getaddrinfo(
-            address.host, address.port, type=socket.SOCK_STREAM
+            address.host, address.port, 0, socket.SOCK_STREAM
         )[0]
         if not is_loopback(str(place[0])) and not settings.token():
             raise InputError(

@@ -103,8 +103,13 @@ class Metrics:
             ["host"],
             {(host.name,): (host.capacity - host.free) / ONE for host in hosts},
         )
-        labels = ["source", "target", "link"]
-        links = {(x.source, x.target, x.id): x for out in ledger.outgoing.values() for x in out}
+        labels = ["source", "source_port", "target"]
+        links = {
+            (link.source, str(port.number), link.target): link
+            for switch in topology.switches.values()
+            for port in switch.ports.values()
+            if port.peer and (link := ledger.links.get(port.out))
+        }
         yield _gauge(
             "ncp_link_bandwidth_bytes_per_second",
             "The bandwidth of one direction of a link between switches.",
