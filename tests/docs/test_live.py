@@ -166,3 +166,17 @@ def test_an_agent(blocks, lab, client):
         agent.stop()
         lab.agents["e1"].start()
         lab.wait_until_ready()
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="the example needs curl")
+@examples("http#rest-metrics-and-health sh", "http#errors json", "http#metrics yaml")
+def test_rest(blocks, client, monkeypatch):
+    monkeypatch.setenv("no_proxy", "localhost")
+    printed = shell(blocks[0].replace("\ncurl", "\nprintf '\\0'; curl"))
+    made, stats, trace, gone = map(json.loads, printed.split("\0"))
+    assert (made["state"], stats["name"], trace["ok"]) == ("active", "web", True)
+    assert gone["state"] == "deleted"
+    lacking = blocks[0].split("\ncurl")[0].replace('"bandwidth": 10,', "")
+    assert json.loads(shell(lacking)) == json.loads(blocks[1])
+    [target] = yaml.safe_load(blocks[2])["scrape_configs"][0]["static_configs"][0]["targets"]
+    assert "# TYPE ncp_" in shell(f"curl {target}/metrics")

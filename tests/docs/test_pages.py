@@ -12,6 +12,9 @@ from ncp_ryu.cli import COMMANDS, main
 from tests.docs.manual import BLOCKS, CLAIMED, FENCE, PAGES, ROOT, anchors
 
 ELSEWHERE = {
+    "experiments#faults yaml": (
+        "study/test_experiment_input.py::test_the_manuals_faults_are_valid"
+    ),
     "lab#ncp-lab console": "lab/test_commands.py::test_the_manuals_lab_with_commands_from_a_pipe",
     "lab#plain-mininet console": "lab/test_commands.py::test_the_manuals_plain_mininet",
     "lab#plain-mininet console 2": "lab/test_commands.py::test_the_manuals_plain_mininet",
