@@ -40,6 +40,15 @@ class Plugged:
                 with self.lock:
                     self.switch.feed(data)
 
+    def owes_an_answer(self):
+        """Whether a multipart or barrier request lies unread."""
+        with suppress(BlockingIOError):
+            unread = self._socket.recv(1 << 16, socket.MSG_PEEK | socket.MSG_DONTWAIT)
+            while len(unread) >= 8 and unread[1] not in (18, 20):
+                unread = unread[max(8, int.from_bytes(unread[2:4], "big")) :]
+            return len(unread) >= 8
+        return False
+
     def __enter__(self):
         return self
 
@@ -99,9 +108,9 @@ def test_a_controller_that_was_stopped_for_a_while_drops_nobody(manager):
     with manager.client() as client, Plugged(manager, 1) as plugged:
         wait_for(lambda: switches(client), "the switch")
         plugged.reading.clear()
-        time.sleep(2 * channel.HEARTBEAT + 0.1)  # so that it owes an answer
+        wait_for(plugged.owes_an_answer, "a question to the switch")
         manager.process.send_signal(signal.SIGSTOP)
-        time.sleep(channel.PATIENCE - channel.HEARTBEAT)
+        time.sleep(channel.PATIENCE + 1)
         manager.process.send_signal(signal.SIGCONT)
         assert switches(client) == ["s1"]
         plugged.reading.set()
