@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
+
 import click
 
 from ncp_ryu.cli import output
@@ -9,8 +11,17 @@ from ncp_ryu.cli.network_options import load_network, network_options
 from ncp_ryu.lab import layouts
 from ncp_ryu.lab.isolation import from_outside
 from ncp_ryu.lab.lab import FOLDER, Lab
+from ncp_ryu.lab.relay import HTTP_PORT, Relay
 from ncp_ryu.study.networks import Graph
 from ncp_ryu.topologies.networks import Layout
+
+
+def _port(_: click.Context, __: click.Parameter, text: str) -> int | None:
+    if text.lower() == "off":
+        return None
+    if not (text.isdecimal() and len(text) <= 5 and int(text) <= 65535):
+        raise click.BadParameter("give a port from 0 to 65535, or off")
+    return int(text)
 
 
 @click.command("lab")
@@ -20,6 +31,14 @@ from ncp_ryu.topologies.networks import Layout
 @click.option("--userspace", is_flag=True, help="Leave the kernel's Open vSwitch module unused.")
 @click.option("--algorithm", metavar="NAME", help="The controller's placement algorithm.")
 @click.option("--app", "apps", multiple=True, help="Another Ryu app to load. May be repeated.")
+@click.option(
+    "--http",
+    metavar="PORT|off",
+    default=str(HTTP_PORT),
+    show_default=True,
+    callback=_port,
+    help="Where the dashboard and REST are on 127.0.0.1. If the port is busy, a free one is used.",
+)
 def command(
     network: str,
     capacity: float | None,
@@ -29,6 +48,7 @@ def command(
     userspace: bool,
     algorithm: str | None,
     apps: tuple[str, ...],
+    http: int | None,
 ) -> None:
     """Run NETWORK in Mininet, with switches, controller and agents, at a Mininet prompt.
 
@@ -48,11 +68,20 @@ def command(
         layout = graph.layout()
         click.echo(_legend(graph, layout), err=True)
     config = {"algorithm": algorithm} if algorithm else {}
-    with Lab(layout, shape=shape, userspace=userspace, config=config, apps=apps) as lab:
+    lab = Lab(layout, shape=shape, userspace=userspace, config=config, apps=apps)
+    relay = None if http is None else Relay(http)
+    with ExitStack() as undo:
+        if relay:
+            undo.callback(relay.close)
+        undo.enter_context(lab)
         from ncp_ryu.lab.prompt import prompt  # needs Mininet, which the lab has checked for
 
+        click.echo(f"Ready: {lab.describe()}.", err=True)
+        if relay:
+            relay.start()
+            why = f" (port {http} is busy)" if http and http != relay.port else ""
+            click.echo(f"Dashboard and REST: {relay.url}{why}", err=True)
         click.echo(
-            f"Ready: {lab.describe()}.\n"
             "Run ncp here as `sh ncp network`, or as root in another terminal after\n"
             f"  export NCP_SOCKET=unix:{from_outside(FOLDER / 'ncp.sock')}\n"
             f"Logs are in {from_outside(FOLDER)}. `exit` or Ctrl-D ends the lab.",
