@@ -251,6 +251,20 @@ class TestInChromium:
         assert len(page.all(".link")) == 5
         assert page.places() == before
 
+    def test_a_chain_that_is_down_says_why(self, page, lab, client):
+        client.create(WEB)
+        page.press('#chains [data-key="web"]')
+        with faults.link_down(lab, "s2", "s3"), faults.link_down(lab, "s3", "s4"):
+            page.shows("#facts", r"Why it is down\w")
+            page.shows("#facts", re.escape(client.chains()[0]["reason"]))
+            assert page.all(".hop") == []
+            page.press("#trace")
+            page.shows("#outcome", "The probe stopped")
+            page.counts(".link.failed", 2)
+            page.press("#forget")
+            assert len(page.all(".link")) == 3
+        lab.wait_until_ready()
+
     def test_thousands_of_chains_are_a_short_list_with_trouble_first(self, page, client):
         page.run(
             """const chains = Array.from({length: 5000}, (_, i) =>

@@ -51,7 +51,7 @@ export function steps({ request, functions, legs }, stats) {
   const stop = (mark, name, ...rest) => html("li", { class: "stop" }, html("i", {}, mark),
     html("span", {}, html("b", {}, name), rest[0]), rest[1]);
   const leg = (i) => html("li", { class: "leg quiet" },
-    legs[i] && `${legs[i].path.join(" → ")} · ${rate(legs[i].bandwidth)}`);
+    legs[i] && [`${legs[i].path.join(" → ")} `, html("span", {}, `· ${rate(legs[i].bandwidth)}`)]);
   return [
     stop("", request.source),
     ...functions.flatMap(({ type, cpu, host }, i) => {

@@ -5,8 +5,8 @@ import { byId, fill, html, number, rate, svg } from "./dom.js";
 import { layout } from "./layout.js";
 import { frame } from "./viewport.js";
 
-const RADIUS = 17;
-const RING = RADIUS + 4;
+const RADIUS = 18;
+const RING = RADIUS + 3;
 const LANE = 16; // between parallel links
 
 let shape = "";

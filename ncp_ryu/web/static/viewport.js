@@ -19,7 +19,7 @@ function fit() {
   if (!points.length || !width) return;
   const xs = points.map(({ x }) => x), ys = points.map(({ y }) => y);
   const [left, right, top, bottom] = [xs, ys].flatMap((all) => [Math.min(...all), Math.max(...all)]);
-  const scale = Math.min(width / (right - left + 260), height / (bottom - top + 200), 1.4);
+  const scale = Math.min(width / (right - left + 310), height / (bottom - top + 200), 1.4);
   show({ x: (width - (left + right) * scale) / 2, y: (height - (top + bottom) * scale) / 2, scale });
 }
 
