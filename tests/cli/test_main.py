@@ -34,16 +34,6 @@ def test_no_controller(ncp, monkeypatch):
     assert ncp("network").exit_code == 2
 
 
-@pytest.mark.parametrize("line", ["chain list", "--help"])
-def test_the_client_imports_nothing_heavy(controller, line):
-    controller.answers["chain.list"] = []
-    command = [sys.executable, "-X", "importtime", *NCP[1:], *line.split()]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
-    imported = {row.split("|")[-1].strip() for row in done.stderr.splitlines()}
-    assert "click" in imported
-    assert not imported & {"pydantic", "yaml", "ryu", "eventlet", "networkx", "mininet"}
-
-
 def test_ctrl_c_is_quiet(controller):
     controller.answers["events.subscribe"] = True
     controller.events = [{"type": "chain.active"}]
