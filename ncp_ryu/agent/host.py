@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -63,6 +64,7 @@ class Host:
                     if old.spec != spec:
                         old.rewire(spec)
                     return
+        began = time.monotonic()
         commands = BUILT_IN.get(spec.type, MONITOR).commands(spec.params)
         self.stop(spec.id)
         instance = Instance(self._prefix + str(spec.id))
@@ -72,7 +74,7 @@ class Host:
             instance.remove()
             raise
         self._instances[spec.id] = instance
-        log.info("started %s", _title(spec))
+        log.info("started %s in %.0f ms", _title(spec), 1000 * (time.monotonic() - began))
 
     def stop(self, number: int) -> None:
         if instance := self._instances.get(number):
