@@ -72,16 +72,14 @@ class Chains:
             self._repair.look_at(chain)
 
     def all(self) -> list[Chain]:
-        self._repair.look_at_touched()
-        return [chain for _, chain in sorted(self._registry.chains.items())]
+        return [self._repair.catch_up(chain) for _, chain in sorted(self._registry.chains.items())]
 
     def get(self, name: str) -> Chain:
         chains = self._registry.chains
         if name not in chains:
             hint = nearest(name, chains) if len(chains) < 1000 else ""
             raise Refusal("not_found", f"there is no chain {name!r}{hint}")
-        self._repair.look_at_touched()
-        return chains[name]
+        return self._repair.catch_up(chains[name])
 
     async def plan(self, request: Request) -> Chain:
         async with self._turns.take(request.name):
@@ -117,10 +115,10 @@ class Chains:
     async def delete(self, name: str) -> Chain:
         async with self._turns.take(name):
             chain = self.get(name)
-            self._store.write(Version, name, None)
+            await self._store.write(Version, name, None)
             chain.busy = "being deleted"
             chain.state, chain.reason = "pending", chain.busy
-            await self._rollout.change(name, chain.version, None, lambda: None, DELETE_DRAIN)
+            await self._rollout.change(name, chain.version, None, None, DELETE_DRAIN)
             self._forget(chain)
             self._registry.show(chain, "deleted", None)
             return chain
@@ -164,8 +162,8 @@ class Chains:
         return new
 
     async def _change(self, chain: Chain, old: Version | None, new: Version) -> None:
-        def commit() -> None:
-            self._store.write(Version, chain.name, new)
+        async def commit() -> None:
+            await self._store.write(Version, chain.name, new)
             self._registry.replace(chain, new)
             self._repair.guard(chain)
             self._repair.look_at(chain)

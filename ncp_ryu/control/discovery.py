@@ -22,7 +22,7 @@ from ncp_ryu.model import labels, lldp
 
 TICK = 0.4
 """Seconds between probes of a link in a small network, and until a missing one is noticed."""
-PROBES_PER_SECOND = 1500
+PROBES_PER_SECOND = 1000
 SLOWEST = 2.8
 """A large network is probed less often, but never less than once in this many seconds."""
 EDGE_INTERVAL = 2.0

@@ -36,7 +36,7 @@ class Forwarding:
         self._peers: dict[Port, Port] = {}
         self._traits: dict[Switch, tuple[bool, int]] = {}
         self._stale: dict[int, None] = {}
-        self._all_stale = False
+        self._catching_up = False
         self._lingering: dict[tuple[str, int], None] = {}
         self._ways_of: dict[str, set[tuple[int, str]]] = {}
         self._users: dict[int, Counter[str]] = {}
@@ -70,9 +70,13 @@ class Forwarding:
             elif not users[switch] and not self._is_small:
                 self._route(mac)
 
-    def share(self, link_ids: Iterable[str]) -> None:
-        """Reservations changed on these links."""
-        for link_id in link_ids:
+    def share(self, changes: Iterable[tuple[str, int]]) -> None:
+        """The reservations on these links have changed by these amounts."""
+        ledger = self._topology.ledger
+        for link_id, change in changes:
+            link, now = ledger.links.get(link_id), ledger.reserved(link_id)
+            if link and _left(link.bandwidth, now) == _left(link.bandwidth, now - change):
+                continue
             if link_id.endswith(">") and (port := self._topology.port_of(link_id)):
                 self._meter(port)
 
@@ -83,12 +87,7 @@ class Forwarding:
     def _meter(self, port: Port) -> None:
         name, meters = port.switch.name, []
         if port.up and (meter := _meter_id(port)):
-            left = bandwidth = self._topology.bandwidth(port)
-            if reserved := self._topology.ledger.reserved(port.out):
-                # In steps of 1%, so that small chains seldom change it. Leave a step for bursts and
-                # LLDP, and never starve ARP and ACKs altogether.
-                steps = -(-100 * reserved // bandwidth)
-                left = max(99 - steps, 1) * bandwidth // 100
+            left = _left(self._topology.bandwidth(port), self._topology.ledger.reserved(port.out))
             meters.append((name, Meter.limiting(meter, left)))
         self._tables.want(("meter", name, port.number), meters)
 
@@ -99,24 +98,28 @@ class Forwarding:
         if port.trunk and not port.up:
             # Routes may still use its meter, and deleting a meter deletes its rules.
             self._lingering[name, port.number] = None
-            self._reroute_all()
+            self._reroute(())
         else:
             self._meter(port)
         if self._peers.get(port) is not port.peer:
             if port.peer:
                 self._peers[port] = port.peer
+                self._reroute(self._endpoints.by_mac)
             else:
+                # Losing a link changes no way that did not use it.
                 del self._peers[port]
-            self._reroute_all()
+                self._reroute(
+                    mac for mac, way in self._routes.items() if way.get(port.switch) is port
+                )
 
     def _switch_changed(self, switch: Switch) -> None:
         traits = (switch.avoided, switch.max_meters)
         if self._topology.switches.get(switch.name) is not switch:
             self._traits.pop(switch, None)
-            self._reroute_all()
+            self._reroute(self._endpoints.by_mac)
         elif (before := self._traits.get(switch)) != traits:
             self._traits[switch] = traits
-            self._reroute_all()
+            self._reroute(self._endpoints.by_mac)
             if before and before[1] != switch.max_meters:
                 # At once, for a meter that is deleted takes its rules along.
                 for mac, routes in list(self._routes.items()):
@@ -132,24 +135,23 @@ class Forwarding:
         self._tables.want(("sender", endpoint.ip), [(switch, rule) for rule in rules])
         self._route(endpoint.mac)
 
-    def _reroute_all(self) -> None:
+    def _reroute(self, macs: Iterable[int]) -> None:
         self._trees.clear()
-        if not self._all_stale:
-            self._all_stale = True
+        self._stale.update(dict.fromkeys(macs))
+        if not self._catching_up:
+            self._catching_up = True
             self._loop.spawn(self._catch_up())
 
     async def _catch_up(self) -> None:
         await self._loop.sleep(0.01)  # let chains be repaired first
-        self._all_stale = False
-        self._stale.update(dict.fromkeys(self._endpoints.by_mac))
-        while self._stale and not self._all_stale:
+        while self._stale:
             self._route(next(iter(self._stale)))
             await self._loop.sleep(0)
-        if not self._all_stale:
-            for place in self._lingering:
-                if not self._topology.port(*place):
-                    self._tables.want(("meter", *place), [])
-            self._lingering.clear()
+        self._catching_up = False
+        for place in self._lingering:
+            if not self._topology.port(*place):
+                self._tables.want(("meter", *place), [])
+        self._lingering.clear()
 
     def _route(self, mac: int) -> None:
         self._stale.pop(mac, None)
@@ -164,7 +166,7 @@ class Forwarding:
     def _extend(self, mac: int, sender: str) -> None:
         """Add one sender's way. The others stay as they are, if the network has."""
         endpoints, switch = self._endpoints.by_mac.get(mac), self._topology.switches.get(sender)
-        if mac in self._stale or self._all_stale:
+        if mac in self._stale:
             self._route(mac)
         elif endpoints and switch:
             self._follow(mac, self._ways(endpoints[0].port, [switch]), ())
@@ -213,6 +215,16 @@ class Forwarding:
                             (detours if peer.switch.avoided else queue).append(peer.switch)
                 queue, detours = detours, []
         return self._trees[root]
+
+
+def _left(bandwidth: int, reserved: int) -> int:
+    """What ordinary traffic may have of a link.
+
+    It goes in steps of 1%, so that small chains seldom change it. One step stays free for bursts
+    and LLDP, and ARP and ACKs always keep one.
+    """
+    steps = -(-100 * reserved // bandwidth)
+    return max(99 - steps, 1) * bandwidth // 100 if reserved else bandwidth
 
 
 def _meter_id(port: Port) -> int | None:

@@ -178,3 +178,27 @@ class Turns:
             mine.resolve(None)
             if self._last.get(key) is mine:
                 del self._last[key]
+
+
+class Slots:
+    """Lets so many coroutines in at once, and the others wait in order of arrival."""
+
+    def __init__(self, loop: Loop, count: int) -> None:
+        self._loop = loop
+        self._free = count
+        self._waiting: deque[Future[None]] = deque()
+
+    @asynccontextmanager
+    async def take(self) -> AsyncIterator[None]:
+        if self._free:
+            self._free -= 1
+        else:
+            self._waiting.append(Future(self._loop))
+            await self._waiting[-1]
+        try:
+            yield
+        finally:
+            if self._waiting:
+                self._waiting.popleft().resolve(None)
+            else:
+                self._free += 1

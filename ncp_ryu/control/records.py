@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from ipaddress import ip_address
 from typing import Annotated, NamedTuple, Optional
 
@@ -98,7 +99,7 @@ class Route:
     """False if a switch had no meter for one of the policers that the chain needs."""
     usage: Usage
 
-    @property
+    @cached_property
     def switches(self) -> list[str]:
         return list(dict.fromkeys(hop.switch for leg in self.legs for hop in leg))
 

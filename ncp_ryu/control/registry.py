@@ -51,9 +51,10 @@ class Registry:
         del self.chains[chain.name]
 
     def replace(self, chain: Chain, version: Version) -> None:
-        self._unindex(chain)
-        chain.version = version
-        self._index(chain)
+        if version is not chain.version:
+            self._unindex(chain)
+            chain.version = version
+            self._index(chain)
 
     def holds(self, chain: Chain) -> bool:
         return self.chains.get(chain.name) is chain
@@ -104,5 +105,7 @@ def _needs(version: Version) -> Iterator[str]:
     yield f"endpoint {version.request.destination}"
     if route := version.route:
         yield from (f"host {host}" for host in route.hosts)
-        for switch, in_port, out_port in (hop for leg in route.legs for hop in leg):
-            yield from (f"switch {switch}", f"port {switch}:{in_port}", f"port {switch}:{out_port}")
+        yield from (f"switch {switch}" for switch in route.switches)
+        # A link that changes is announced at both of its ends, so one is enough.
+        yield from (f"port {hop.switch}:{hop.out_port}" for leg in route.legs for hop in leg)
+        yield f"port {version.ends[0].switch}:{version.ends[0].port}"

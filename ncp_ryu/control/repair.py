@@ -27,6 +27,7 @@ from ncp_ryu.errors import Refusal
 
 DRAIN = 0.05
 ATTEMPTS = 3
+REVIEWS_PER_SECOND = 2000
 RETRY_INTERVAL = 5.0
 SHUN = 10.0
 """Seconds that a chain keeps off a host where its function has failed twice or would not start."""
@@ -60,6 +61,8 @@ class Repair:
         self._rollout = rollout
         self._turns = turns
         self._touched: dict[Chain, None] = {}
+        self._doubted: dict[Chain, None] = {}
+        self._rest_until = 0.0
         self._queued: set[Chain] = set()
         self._changing: dict[Future[None], None] = {}
         self._retry = Timer()
@@ -92,11 +95,11 @@ class Repair:
                 guards = compile_rules(moved).guards
         self._tables.want(("guards", chain.name), guards)
 
-    def look_at_touched(self) -> None:
-        """Catch up with changes in the network, so that states can be shown."""
-        touched, self._touched = self._touched, {}
-        for chain in touched:
+    def catch_up(self, chain: Chain) -> Chain:
+        """Have a chain's state reflect all that is known, so that it can be shown."""
+        if chain in self._touched or chain in self._doubted:
             self.look_at(chain)
+        return chain
 
     def hope(self) -> None:
         """Something changed that may give a chain that is down a place."""
@@ -110,9 +113,26 @@ class Repair:
             self.hope()
 
     def _touch(self, chain: Chain) -> None:
-        if not self._touched:
-            self._loop.soon(self.look_at_touched)
-        self._touched[chain] = None
+        if chain.state == "active":
+            if not self._touched:
+                self._loop.soon(self._look_at_touched)
+            self._touched[chain] = None
+        else:
+            if not self._doubted:
+                self._loop.later(max(0, self._rest_until - self._loop.now), self._look_at_doubted)
+            self._doubted[chain] = None
+
+    def _look_at_touched(self) -> None:
+        touched, self._touched = self._touched, {}
+        for chain in touched:
+            self.look_at(chain)
+
+    def _look_at_doubted(self) -> None:
+        """After a restart each switch that returns touches thousands of chains, so pace these."""
+        doubted, self._doubted = self._doubted, {}
+        self._rest_until = self._loop.now + len(doubted) / REVIEWS_PER_SECOND
+        for chain in doubted:
+            self.look_at(chain)
 
     def _instance_changed(self, name: str) -> None:
         if name in self._registry.chains:
@@ -206,7 +226,7 @@ class Repair:
         if old.route or down.ends != old.ends:
             await self._change(chain, down, reason if old.route else None)
         elif reason != old.reason:
-            self._commit(chain, down)
+            await self._commit(chain, down)
 
     async def _plan(self, chain: Chain, faults: list[Fault], patient: bool) -> Version:
         old, now = chain.version, self._loop.now
@@ -249,7 +269,7 @@ class Repair:
             del self._changing[done]
             done.resolve(None)
 
-    def _commit(self, chain: Chain, new: Version) -> None:
+    async def _commit(self, chain: Chain, new: Version) -> None:
         self._registry.replace(chain, new)
         self._store.note(Version, chain.name, new, delay=0)
         self.guard(chain)

@@ -10,6 +10,7 @@ The chain holds resources for both versions throughout, so there is always room 
 
 from __future__ import annotations
 
+from collections.abc import Awaitable
 from typing import Callable
 
 from ncp_ryu.control.claims import Claims
@@ -66,7 +67,7 @@ class Rollout:
         name: str,
         old: Version | None,
         new: Version | None,
-        commit: Callable[[], None],
+        commit: Callable[[], Awaitable[None]] | None,
         drain: float = 0.0,
         *,
         hurry: bool = False,
@@ -96,13 +97,15 @@ class Rollout:
                 await self._install(new, touched, hurry=False)
             else:
                 await self._tables.drain(touched)
-            commit()
+            if commit:
+                await commit()
         except Exception:
             if switched:
                 await self._tables.drain(self._want(name, _handover(after, before, True)))
             await self._retire(name, after if switched else compile_rules(None), before, drain)
             raise
-        await self._retire(name, before, after, drain)
+        if old:
+            await self._retire(name, before, after, drain)
 
     async def _retire(self, name: str, before: Steering, after: Steering, drain: float) -> None:
         old, new = before.version, after.version
@@ -122,11 +125,11 @@ class Rollout:
     async def _install(self, version: Version, touched: set[str], hurry: bool) -> None:
         assert version.route
         switches = version.route.switches
-        others = self._loop.spawn(self._tables.drain(touched.difference(switches)))
-        refusal = await settle([*(self._tables[switch].confirm() for switch in switches), others])
+        refusal = await settle([self._tables[switch].confirm() for switch in switches])
+        await self._tables.drain(touched.difference(switches))
         if refusal:
             raise refusal
-        for owner in (("chain", version.request.name), *(("fixed", s) for s in switches)):
+        for owner in (("chain", version.request.name), "fixed"):
             if complaint := self._tables.complaint(owner, switches):
                 raise Refusal("switch_error", complaint)
         if not hurry:
@@ -154,9 +157,8 @@ class Rollout:
                 )
         self._ledger.restore(name, usage)
         self._forwarding.share(
-            link
+            (link, usage.bandwidth.get(link, 0) - held.bandwidth.get(link, 0))
             for link in {**held.bandwidth, **usage.bandwidth}
-            if held.bandwidth.get(link) != usage.bandwidth.get(link)
         )
         # The endpoints' ARP, and the replies of a one-way chain, go the ordinary way.
         pairs = [pair for version in versions for pair in (version.ends, version.ends[::-1])]

@@ -100,8 +100,9 @@ def _steer(steering: Steering, version: Version, route: Route, backward: bool) -
     for leg, hops in enumerate(route.legs):
         label = labels.label(stops[leg if backward else leg + 1], route.lane, backward)
         way = [Hop(h.switch, h.out_port, h.in_port) for h in reversed(hops)] if backward else hops
+        to_label = ("eth_dst", label)
         for at, (switch, in_port, out_port) in enumerate(way):
-            match = fields(in_port=in_port, eth_dst=label)
+            match = (to_label, ("in_port", in_port))
             output = IN_PORT if out_port == in_port else out_port
             rule = Rule(Table.STEER, pipeline.STEERING, match, output)
             if at == 0 and leg in meters:

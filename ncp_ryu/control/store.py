@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 from pydantic import TypeAdapter
 
-from ncp_ryu.control.loop import Loop, Timer
+from ncp_ryu.control.loop import Future, Loop, Timer
 from ncp_ryu.control.records import EndpointRecord, HostRecord, SwitchRecord, Version
 from ncp_ryu.errors import NcpError, Refusal
 
@@ -43,6 +43,8 @@ class Store:
         self._loop = loop
         self._path = path
         self._pending: dict[tuple[str, str], object] = {}
+        self._awaited: dict[tuple[str, str], object] = {}
+        self._written: Future[None] = Future(loop)
         self._timer = Timer()
         self._flush_at = float("inf")
         self._loaded: dict[str, dict[str, Any]] = {kind: {} for kind in _CODECS}
@@ -66,18 +68,27 @@ class Store:
         self._pending[_KINDS[kind], name] = record
         self._schedule(delay)
 
-    def write(self, kind: type[R], name: str, record: R | None) -> None:
-        """Write or delete a record now, or refuse."""
-        try:
-            self._commit({**self._pending, (_KINDS[kind], name): record})
-        except sqlite3.Error as error:
-            raise Refusal(
-                "busy", f"cannot write to {self._path}: {error}. Free some space and try again."
-            ) from None
+    def write(self, kind: type[R], name: str, record: R | None) -> Future[None]:
+        """Write or delete a record, or refuse. Writes that come together share one sync."""
+        if not self._awaited:
+            self._written = Future(self._loop)
+            self._loop.soon(self._write_awaited)
+        self._awaited[_KINDS[kind], name] = record
+        return self._written
 
     def close(self) -> None:
         self._flush()
         self._db.close()
+
+    def _write_awaited(self) -> None:
+        records, self._awaited = self._awaited, {}
+        try:
+            self._commit({**self._pending, **records})
+        except sqlite3.Error as error:
+            message = f"cannot write to {self._path}: {error}. Free some space and try again."
+            self._written.fail(Refusal("busy", message))
+        else:
+            self._written.resolve(None)
 
     def _schedule(self, delay: float) -> None:
         if self._loop.now + delay < self._flush_at:

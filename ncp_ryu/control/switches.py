@@ -44,7 +44,7 @@ class Switches:
         name = switch.name
         self._connected[channel], self._channels[dpid] = switch, channel
         self._topology.describe(switch, channel.max_meters, channel.ports)
-        self._tables.want(("fixed", name), [(name, rule) for rule in self._fixed])
+        self._tables.amend("fixed", {(name, rule.key): rule for rule in self._fixed})
         self._tables.want(("mask test", name), [(name, pipeline.MASK_TEST)])
         await self._tables[name].connect(channel)
         if channel not in self._connected:
@@ -55,7 +55,7 @@ class Switches:
             self._tables.want(("mask test", name), [])
         if not channel.max_meters:
             log.warning("%s has no meters: reservations through it are not enforced", name)
-        if complaint := self._tables.complaint(("fixed", name), [name]):
+        if complaint := self._tables.complaint("fixed", [name]):
             log.error("%s, so it cannot carry chains", complaint)
         self._topology.switch_ready(switch, channel, masks_ports)
 
@@ -70,8 +70,8 @@ class Switches:
         if switch := self._connected.pop(channel, None):
             del self._channels[switch.dpid]
             self._tables[switch.name].disconnect()
-            for owner in ("fixed", "mask test"):
-                self._tables.want((owner, switch.name), [])
+            self._tables.amend("fixed", {(switch.name, rule.key): None for rule in self._fixed})
+            self._tables.want(("mask test", switch.name), [])
             self._topology.switch_lost(switch, why)
 
     def port_changed(self, channel: Channel, number: int) -> None:

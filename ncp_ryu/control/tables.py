@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any
 
 from ncp_ryu.control.events import Signal
-from ncp_ryu.control.loop import Future, Loop, settle
+from ncp_ryu.control.loop import Future, Loop, Slots, settle
 from ncp_ryu.control.rules import Change, Channel, Item, Meter, Rule, Table
 from ncp_ryu.errors import Refusal
 
@@ -23,6 +23,8 @@ Placed = tuple[str, Item]
 """A rule or meter, with the name of its switch."""
 
 COUNT_INTERVAL, COUNTS_PER_SECOND = 1.0, 100
+READERS = 8
+"""Switches that are read at once. All together would swamp us after a restart."""
 AUDIT_INTERVAL = 5.0
 AUDIT_RULES_PER_SECOND = 250
 """Audits of a large network are spaced out so that reading them back stays this light."""
@@ -182,20 +184,25 @@ class SwitchTables:
                 last = self._loop.now
 
     async def _audit(self, channel: Channel) -> None:
-        while True:
-            if self._channel is not channel:
-                raise Refusal("switch_error", f"switch {self.name} disconnected")
+        while self._channel is channel:
+            self._sent_during_audit = set()
+            async with self._tables.readers.take():
+                await self._read(channel)
+            await self.confirm()
+            if self._channel is channel and not self._audit_again:
+                self._sent_during_audit = None
+                self._set_in_sync(True)
+                return
+        raise Refusal("switch_error", f"switch {self.name} disconnected")
+
+    async def _read(self, channel: Channel) -> None:
+        if self._channel is channel:
             self._audit_again = False
             sent = self._sent_during_audit = set()
             rules, meters = channel.read_rules(), channel.read_meters()
             found: list[Item] = [*(counted.rule for counted in await rules), *await meters]
             if self._channel is channel:
                 self._compare({item.key: item for item in found}, sent)
-                await self.confirm()
-            if self._channel is channel and not self._audit_again:
-                self._sent_during_audit = None
-                self._set_in_sync(True)
-                return
 
     def _compare(self, found: dict[Hashable, Item], sent_since: set[Hashable]) -> None:
         if self._present is None:
@@ -223,6 +230,7 @@ class Tables:
         self.loop = loop
         self.changed: Signal[str] = Signal()
         """A switch fell out of step, came back in step, or rejected something."""
+        self.readers = Slots(loop, READERS)
         self.sweeping = False
         """Until `sweep`, steering rules that nobody claims stay: they may still carry packets."""
         self._switches: dict[str, SwitchTables] = {}
