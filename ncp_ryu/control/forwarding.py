@@ -53,9 +53,12 @@ class Forwarding:
         way = self._ways(endpoint.port, [sender])
         return {switch.name for switch in way} if sender in way else None
 
-    def keep_ways(self, chain: str, ways: set[tuple[int, str]]) -> None:
-        """Replace the ways, each to a MAC from a switch, that exist for a chain's sake."""
-        before = self._ways_of.pop(chain, set())
+    def keep_ways(self, chain: str, ways: set[tuple[int, str]]) -> set[str]:
+        """Replace the ways, each to a MAC from a switch, that exist for a chain's sake.
+
+        Gives the switches that lose a rule by it.
+        """
+        before, touched = self._ways_of.pop(chain, set()), set()
         if ways:
             self._ways_of[chain] = ways
         for mac, switch in before ^ ways:
@@ -68,17 +71,20 @@ class Forwarding:
             if (mac, switch) in ways:
                 self._extend(mac, switch)
             elif not users[switch] and not self._is_small:
-                self._route(mac)
+                touched |= self._route(mac)
+        return touched
 
-    def share(self, changes: Iterable[tuple[str, int]]) -> None:
-        """The reservations on these links have changed by these amounts."""
-        ledger = self._topology.ledger
+    def share(self, changes: Iterable[tuple[str, int]]) -> set[str]:
+        """Follow changes, by these amounts, of links' reservations. Gives the switches touched."""
+        ledger, touched = self._topology.ledger, set()
         for link_id, change in changes:
             link, now = ledger.links.get(link_id), ledger.reserved(link_id)
             if link and _left(link.bandwidth, now) == _left(link.bandwidth, now - change):
                 continue
             if link_id.endswith(">") and (port := self._topology.port_of(link_id)):
                 self._meter(port)
+                touched.add(port.switch.name)
+        return touched
 
     @property
     def _is_small(self) -> bool:
@@ -153,7 +159,7 @@ class Forwarding:
                 self._tables.want(("meter", *place), [])
         self._lingering.clear()
 
-    def _route(self, mac: int) -> None:
+    def _route(self, mac: int) -> set[str]:
         self._stale.pop(mac, None)
         way: dict[Switch, Port] = {}
         if endpoints := self._endpoints.by_mac.get(mac):
@@ -161,7 +167,7 @@ class Forwarding:
             senders = set(self._users.get(mac, ())).union(*(e.senders for e in endpoints))
             names = switches if self._is_small else senders
             way = self._ways(endpoints[0].port, [switches[n] for n in names if n in switches])
-        self._follow(mac, way, self._routes.get(mac, {}).keys() - way.keys())
+        return self._follow(mac, way, self._routes.get(mac, {}).keys() - way.keys())
 
     def _extend(self, mac: int, sender: str) -> None:
         """Add one sender's way. The others stay as they are, if the network has."""
@@ -171,7 +177,7 @@ class Forwarding:
         elif endpoints and switch:
             self._follow(mac, self._ways(endpoints[0].port, [switch]), ())
 
-    def _follow(self, mac: int, way: dict[Switch, Port], dropped: Iterable[Switch]) -> None:
+    def _follow(self, mac: int, way: dict[Switch, Port], dropped: Iterable[Switch]) -> set[str]:
         routes = self._routes.setdefault(mac, {})
         base = Rule(Table.FORWARD, pipeline.ROUTE, fields(eth_dst=mac))
         key = base.key
@@ -185,7 +191,7 @@ class Forwarding:
                 changes[switch.name, key] = Rule(*base[:3], port.number, meter=_meter_id(port))
         if not routes:
             del self._routes[mac]
-        self._tables.amend(("route", mac), changes)
+        return self._tables.amend(("route", mac), changes)
 
     def _ways(self, goal: Port, senders: Iterable[Switch]) -> dict[Switch, Port]:
         """For each switch between the senders and a port, the port to send by."""

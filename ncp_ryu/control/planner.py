@@ -58,6 +58,7 @@ class Planner:
                         "invalid",
                         f"functions[{at}].type: {function.type!r} is neither built in nor in any "
                         f"agent's catalogue{nearest(function.type, known)}",
+                        {"field": f"functions[{at}].type"},
                     )
 
     async def plan(

@@ -117,7 +117,7 @@ class Rollout:
         stops = self._instances.want(name, compile_instances(new))
         await self._tables.drain(self._want(name, after.all))
         await settle(stops)
-        self._hold(name, *filter(None, [new]))
+        await self._tables.drain(self._hold(name, *filter(None, [new])))
 
     def _want(self, name: str, items: list[Placed]) -> set[str]:
         return self._tables.want(("chain", name), items)
@@ -148,7 +148,8 @@ class Rollout:
                     {"host": host},
                 )
 
-    def _hold(self, name: str, *versions: Version) -> None:
+    def _hold(self, name: str, *versions: Version) -> set[str]:
+        """Hold just what these versions need. Gives the switches where ordinary traffic changes."""
         held, usage = self._ledger.held(name), NOTHING
         for version in versions:
             if version.route:
@@ -156,15 +157,18 @@ class Rollout:
                     version.route.usage if usage is NOTHING else usage.widest(version.route.usage)
                 )
         self._ledger.restore(name, usage)
-        self._forwarding.share(
+        touched = self._forwarding.share(
             (link, usage.bandwidth.get(link, 0) - held.bandwidth.get(link, 0))
             for link in {**held.bandwidth, **usage.bandwidth}
         )
         # The endpoints' ARP, and the replies of a one-way chain, go the ordinary way.
         pairs = [pair for version in versions for pair in (version.ends, version.ends[::-1])]
-        self._forwarding.keep_ways(name, {(goal.mac, sender.switch) for goal, sender in pairs})
+        touched |= self._forwarding.keep_ways(
+            name, {(goal.mac, sender.switch) for goal, sender in pairs}
+        )
         self._claims.hold(name, *versions)
         self._numbers.hold(name, *versions)
+        return touched
 
 
 def _handover(before: Steering, after: Steering, keep_old_entries: bool) -> list[Placed]:

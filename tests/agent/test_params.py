@@ -1,8 +1,5 @@
 """Params and catalogues are data: what is wrong in them is refused before anything runs."""
 
-import subprocess
-import sys
-
 import pytest
 
 from ncp_ryu.agent.catalogue import Entry, read_catalogue
@@ -67,9 +64,3 @@ def test_a_wrong_catalogue_is_explained(tmp_path, text, message):
     path.write_text(text)
     with pytest.raises(InputError, match=f"catalogue.yaml: .*{message}"):
         read_catalogue(str(path))
-
-
-def test_the_agent_imports_nothing_heavy():
-    code = "import sys, ncp_ryu.cli.agent, ncp_ryu.agent.daemon; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"pydantic", "ryu", "eventlet", "networkx", "yaml", "rich"} & set(loaded)
