@@ -24,10 +24,10 @@ from ncp_ryu.errors import NcpError
 from ncp_ryu.northbound import sockets
 from ncp_ryu.northbound.methods import Methods
 from ncp_ryu.northbound.server import Server
-from ncp_ryu.openflow import green
 from ncp_ryu.openflow.channel import Channel
 from ncp_ryu.openflow.listening import claim_openflow_ports
-from ncp_ryu.openflow.offload import Offload
+from ncp_ryu.runtime import green
+from ncp_ryu.runtime.offload import Offload
 from ncp_ryu.web.server import WebServer
 
 _MESSAGES = [

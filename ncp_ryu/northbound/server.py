@@ -13,7 +13,7 @@ import eventlet
 from ncp_ryu.northbound.methods import Methods
 from ncp_ryu.northbound.session import AUTH_WITHIN, Session
 from ncp_ryu.northbound.sockets import shut
-from ncp_ryu.openflow.green import Bell, pump
+from ncp_ryu.runtime.green import Bell, pump
 
 log = logging.getLogger("ncp")
 

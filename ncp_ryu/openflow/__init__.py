@@ -1,4 +1,4 @@
-"""The only code that knows Ryu: rules to OpenFlow 1.3 messages and back.
+"""With app.py, the only code that knows Ryu: rules to OpenFlow 1.3 messages and back.
 
 Importing this package makes `ryu` importable: the installed one, or else the copy that setup.py
 bundled.

@@ -18,7 +18,7 @@ from ncp_ryu.errors import Refusal
 from ncp_ryu.northbound.methods import Methods
 from ncp_ryu.northbound.server import arrivals
 from ncp_ryu.northbound.sockets import shut
-from ncp_ryu.openflow.green import Bell
+from ncp_ryu.runtime.green import Bell
 from ncp_ryu.settings import MAX_MESSAGE
 from ncp_ryu.web.api import Api
 from ncp_ryu.web.guard import Guard, too_large
