@@ -5,11 +5,15 @@ Algorithms only read these objects. `Ledger` alone changes them.
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+_COMPACT = {"slots": True} if sys.version_info >= (3, 10) else {}
+"""On a large network a search mostly waits for memory."""
 
-@dataclass(eq=False)
+
+@dataclass(eq=False, **_COMPACT)
 class Link:
     """One direction of a link. Each direction has the whole bandwidth."""
 
@@ -36,7 +40,7 @@ class Site(NamedTuple):
     uplink: str | None = None
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, **_COMPACT)
 class Host:
     """A compute host. `types` are the functions that it can run; None stands for all."""
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from math import inf
 
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.ledger import too_slow
 from ncp_ryu.model.network import Host, Link, Network, Site
 from ncp_ryu.model.placement import Demand, Placement
 from ncp_ryu.model.units import plain
+from ncp_ryu.placement.search import Search
 
 
 class Draft:
@@ -48,10 +50,7 @@ class Draft:
 
     def rings(self) -> Iterator[list[str]]:
         """The switches that the next leg reaches over no, one, two... usable links."""
-        depth = 0
-        while depth < len(self._rings) or self._grow():
-            yield self._rings[depth]
-            depth += 1
+        return self._search.rings()
 
     def candidates(self) -> Iterator[list[Host]]:
         """Ring by ring, the hosts that the next function can go to. Empty rings are left out."""
@@ -67,10 +66,19 @@ class Draft:
         """The number of links in the next leg if it ended at `switch`; None if it cannot."""
         if self._here is None:
             return 0
-        while switch not in self._came_by:
-            if not self._grow():
-                return None
-        return len(self._path(switch))
+        path = self._search.path(switch)
+        return None if path is None else len(path)
+
+    def nearest(self, hosts: Iterable[Host]) -> Host | None:
+        """Of the `hosts` that fit and can be reached, the nearest, and of equals the first."""
+        fitting = filter(self.fits, hosts)
+        if self._here is None:
+            return next(fitting, None)
+        first_at: dict[str, Host] = {}
+        for host in fitting:
+            first_at.setdefault(host.site.switch, host)
+        switch = self._search.nearest(list(first_at))
+        return None if switch is None else first_at[switch]
 
     def put(self, host: Host) -> None:
         """Place the next function, and route the leg to it."""
@@ -119,61 +127,31 @@ class Draft:
     def _start_leg(self, site: Site | None) -> None:
         self._here = site
         self._need = self.demand.bandwidths[len(self.hosts)]
-        self._came_by: dict[str, Link | None] = {}
-        self._rings: list[list[str]] = []
-        if site and (site.uplink is None or self._usable(self.network.links[site.uplink])):
-            self._came_by[site.switch] = None
-            self._rings.append([site.switch])
+        start = site.switch if site else None
+        self._search = self._search_from(start, self._need)
+        if site and site.uplink and not self._search.usable(self.network.links[site.uplink]):
+            self._search = self._search_from(None, self._need)
 
-    def _left(self, link: Link) -> int:
-        left = link.free - self._bandwidth.get(link, 0)
-        if self.demand.symmetric:
-            return min(left, link.reverse.free - self._bandwidth.get(link.reverse, 0))
-        return left
-
-    def _usable(self, link: Link) -> bool:
-        return self._left(link) >= self._need
+    def _search_from(self, start: str | None, need: float) -> Search:
+        return Search(self.network, start, need, self._bandwidth, self.demand.symmetric)
 
     def _can_enter(self, site: Site) -> bool:
-        return site.uplink is None or self._usable(self.network.links[site.uplink].reverse)
+        return site.uplink is None or self._search.usable(self.network.links[site.uplink].reverse)
 
-    def _grow(self) -> bool:
-        """Search one ring further. This loop is where placement spends its time."""
-        came_by, outgoing, need = self._came_by, self.network.outgoing, self._need
-        taken, symmetric = self._bandwidth, self.demand.symmetric
-        ring = []
-        for switch in self._rings[-1] if self._rings else ():
-            for link in outgoing[switch]:
-                if link.target in came_by or link.free < need:
-                    continue
-                if (symmetric or link in taken) and not self._usable(link):
-                    continue
-                came_by[link.target] = link
-                ring.append(link.target)
-        if ring:
-            self._rings.append(ring)
-        return bool(ring)
-
-    def _path(self, switch: str) -> list[Link]:
-        path = []
-        while link := self._came_by[switch]:
-            path.append(link)
-            switch = link.source
-        return path[::-1]
+    def _with_access(self, path: list[Link], end: Site) -> list[Link]:
+        assert self._here is not None
+        links = self.network.links
+        first = [links[self._here.uplink]] if self._here.uplink else []
+        return first + path + ([links[end.uplink].reverse] if end.uplink else [])
 
     def _route(self, end: Site) -> bool:
         if self._here is None:
             self._legs.append(())
             return True
-        if not self._can_enter(end) or self.distance(end.switch) is None:
+        if not self._can_enter(end) or (path := self._search.path(end.switch)) is None:
             return False
-        links = self._path(end.switch)
-        self._legs.append(tuple(link.id for link in links))
-        if self._here.uplink:
-            links.append(self.network.links[self._here.uplink])
-        if end.uplink:
-            links.append(self.network.links[end.uplink].reverse)
-        for link in links:
+        self._legs.append(tuple(link.id for link in path))
+        for link in self._with_access(path, end):
             for used in (link, link.reverse) if self.demand.symmetric else (link,):
                 self._bandwidth[used] = self._bandwidth.get(used, 0) + self._need
         return True
@@ -182,24 +160,15 @@ class Draft:
         """Tell a network that is cut from one that is full, and name a link in the way."""
         assert self._here is not None
         leg = f"leg {len(self.hosts) + 1}"
-        links, outgoing = self.network.links, self.network.outgoing
         ends_at = {end.switch: end for end in ends}
-        # Search on past the usable links, noting the first full link on the way to each switch.
-        blocked: dict[str, Link | None] = dict.fromkeys(self._came_by)
-        if not blocked and self._here.uplink:
-            blocked[self._here.switch] = links[self._here.uplink]
-        queue = list(blocked)
-        for switch in queue:
-            if end := ends_at.get(switch):
-                full = blocked[switch] or links[end.uplink or ""].reverse
-                return Refusal(
-                    "no_bandwidth",
-                    f"{leg} needs {plain(self._need)} Mb/s to reach {goal}; no path has that, and "
-                    f"the link from {full.source} to {full.target} has "
-                    f"{plain(max(0, self._left(full)))} Mb/s free",
-                )
-            for link in outgoing[switch]:
-                if link.target not in blocked:
-                    blocked[link.target] = blocked[switch] or (None if self._usable(link) else link)
-                    queue.append(link.target)
-        return Refusal("no_route", f"{leg} has no path from {self._here.switch} to {goal}")
+        unlimited = self._search_from(self._here.switch, -inf)
+        if (switch := unlimited.nearest(sorted(ends_at))) is None:
+            return Refusal("no_route", f"{leg} has no path from {self._here.switch} to {goal}")
+        barriers = self._search.barriers(unlimited.path(switch) or [])
+        full = min(self._with_access(barriers, ends_at[switch]), key=self._search.usable)
+        return Refusal(
+            "no_bandwidth",
+            f"{leg} needs {plain(self._need)} Mb/s to reach {goal}; no path has that, and "
+            f"the link from {full.source} to {full.target} has "
+            f"{plain(max(0, self._search.left(full)))} Mb/s free",
+        )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from collections.abc import Mapping
-from itertools import islice
 
 from ncp_ryu.model.network import Host, Network
 from ncp_ryu.model.placement import Demand, Placement
@@ -35,33 +34,14 @@ def place_around(network: Network, demand: Demand, kept: Mapping[int, Host]) -> 
 
 def _tightest_anywhere(draft: Draft) -> Host:
     """Of the hosts that fit and can be reached: least capacity left, then nearest, then by name."""
-    network = draft.network
-    first = bisect_left(network.hosts_by_free, (draft.demand.functions[0].cpu, ""))
-    for free, name in islice(network.hosts_by_free, first, None):
-        host = network.hosts[name]
-        if not draft.fits(host):
-            continue
-        if draft.demand.source is None:
+    hosts, by_free = draft.network.hosts, draft.network.hosts_by_free
+    start = bisect_left(by_free, (draft.demand.functions[0].cpu, ""))
+    while start < len(by_free):
+        end = bisect_left(by_free, (by_free[start][0] + 1, ""), start)
+        if host := draft.nearest(hosts[name] for _, name in by_free[start:end]):
             return host
-        # The nearest of the equally tight hosts is the first that a search from the source meets.
-        end = bisect_left(network.hosts_by_free, (free + 1, ""))
-        start = bisect_left(network.hosts_by_free, (free, name))
-        equals = {network.hosts[name].site.switch for _, name in network.hosts_by_free[start:end]}
-        for ring in draft.rings():
-            found = [
-                host
-                for switch in equals.intersection(ring)
-                for host in network.hosts_at[switch]
-                if host.free == free and draft.fits(host)
-            ]
-            if found:
-                return min(found, key=lambda host: host.name)
-        break
-    # None of the tightest can be reached. The search is complete now, so choose among the rest.
-    reached = [(h.free, d, h.name) for d, hosts in enumerate(draft.candidates()) for h in hosts]
-    if not reached:
-        raise draft.refusal()
-    return network.hosts[min(reached)[2]]
+        start = end
+    raise draft.refusal()
 
 
 def _tightest_nearby(draft: Draft) -> Host:

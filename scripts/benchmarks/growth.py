@@ -30,7 +30,7 @@ def run(trials: int) -> Iterator[Row]:
         "ten times the requests": (small, arrivals(small, 10 * REQUESTS)),
     }
     gc.freeze()
-    for algorithm, rounds in (("mini", trials), ("joint", 1)):
+    for algorithm, rounds in (("mini", min(trials, 5)), ("joint", 1)):
         times = [[_seconds(algorithm, *case) for case in cases.values()] for _ in range(rounds)]
         figures = [("time", "s", [min(each) for each in zip(*times)])]
         if algorithm == "mini":

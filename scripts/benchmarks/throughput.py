@@ -59,9 +59,9 @@ def run(trials: int) -> Iterator[Row]:
     ours, theirs = median(chained), median(by_hand)
     note = f"{ours / theirs:.2f} of hand-written rules; {datapath}"
     yield Row("TCP", round(ours), "Mb/s", round(0.8 * theirs), round(theirs), True, note)
-    ours = sum(f"nw_dst={DESTINATION.ip}," in packet for packet in punted)
+    strays = sum(f"nw_dst={DESTINATION.ip}," in packet for packet in punted)
     note = f"of {packets:,}; {len(punted):,} packet-ins in all"
-    yield Row("chain packets sent to the controller", ours, "packets", 0, note=note)
+    yield Row("chain packets sent to the controller", strays, "packets", 0, note=note)
 
 
 @contextmanager
