@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterable
 from typing import Any
+
+GET_STUDY = f"{sys.executable} -m pip install 'ncp-ryu[study]'"
+"""The command that adds the extra to this very installation."""
 
 
 class NcpError(Exception):

@@ -12,6 +12,7 @@ import click
 from ncp_ryu.cli import output
 from ncp_ryu.cli.network_options import load_network, network_options
 from ncp_ryu.cli.study_options import Several, algorithm_name
+from ncp_ryu.errors import GET_STUDY
 from ncp_ryu.experiment import faults, plots, results
 from ncp_ryu.experiment.plan import Algorithm, Plan
 from ncp_ryu.experiment.replay import Replay
@@ -121,7 +122,7 @@ def command(
     if names and any(each.algorithm for each in arrivals):
         notes.append("--algorithm overrides the algorithms that requests name.")
     if not (can_plot := bool(find_spec("matplotlib"))):
-        notes.append("There are no plots without the extra `study`: pip install '.[study]'")
+        notes.append(f"There are no plots without the extra `study`: {GET_STUDY}")
     for note in notes:
         click.echo(f"Note: {output.printable(note)}", err=True)
     machine.require()

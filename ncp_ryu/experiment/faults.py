@@ -12,7 +12,7 @@ from ncp_ryu.lab.lab import Lab
 from ncp_ryu.model.schema import AmountOrZero, Schema, Word, parse
 from ncp_ryu.model.units import amount
 from ncp_ryu.study.networks import Graph
-from ncp_ryu.study.requests import _Label, _where
+from ncp_ryu.study.requests import Label, place_of
 
 MAX_FAULTS = 10_000
 
@@ -55,9 +55,9 @@ class _Entry(Schema):
     action: Word
     link: Optional[Annotated[list[str], PlainValidator(_pair)]] = None
     parallel: Optional[Annotated[int, Field(ge=1)]] = None
-    host: Optional[_Label] = None
-    agent: Optional[_Label] = None
-    switch: Optional[_Label] = None
+    host: Optional[Label] = None
+    agent: Optional[Label] = None
+    switch: Optional[Label] = None
 
 
 def read(path: files.Path, graph: Graph) -> list[Fault]:
@@ -78,7 +78,7 @@ def read(path: files.Path, graph: Graph) -> list[Fault]:
         for number in order:
             _follow(faults[number], broken)
     except (Refusal, ValueError) as error:
-        where = _where(text, number).replace("request", "fault")
+        where = place_of(text, number).replace("request", "fault")
         raise InputError(f"{place}, {where}: {error}") from None
     return [faults[number] for number in order]
 

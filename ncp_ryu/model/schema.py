@@ -22,6 +22,12 @@ from ncp_ryu.model import units
 NAME = r"[A-Za-z0-9._-]{1,64}"
 
 
+class _UnknownFieldError(ValueError):
+    def __init__(self, message: str, name: str) -> None:
+        super().__init__(message)
+        self.name = name
+
+
 class Schema(BaseModel):
     """Field names may be in any letter case, null means absent, and unknown fields are errors."""
 
@@ -38,7 +44,8 @@ class Schema(BaseModel):
         for key, value in data.items():
             name = str(key).strip().lower()
             if name not in cls.model_fields:
-                raise ValueError(f"unknown field {brief(key)}{nearest(name, cls.model_fields)}")
+                hint = nearest(name, cls.model_fields)
+                raise _UnknownFieldError(f"unknown field {brief(key)}{hint}", name[:100])
             if name in fields:
                 raise ValueError(f"the field {name!r} is given twice")
             fields[name] = value
@@ -68,7 +75,9 @@ def parse(schema: type[S], data: object, place: str = "") -> S:
         if not isinstance(error["input"], list) or "list" not in cause:
             cause += f", not {brief(error['input'])}"
     place = place.lstrip(".")
-    raise Refusal("invalid", f"{place}: {cause}" if place else cause, {"field": place})
+    unknown = getattr(error.get("ctx", {}).get("error"), "name", None)
+    field = ".".join(filter(None, [place, unknown]))
+    raise Refusal("invalid", f"{place}: {cause}" if place else cause, {"field": field})
 
 
 def _number(read: Callable[[object], int], *, zero: bool) -> PlainValidator:

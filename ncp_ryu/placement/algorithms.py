@@ -8,7 +8,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Callable, NamedTuple
 
-from ncp_ryu.errors import Refusal, brief, nearest
+from ncp_ryu.errors import GET_STUDY, Refusal, brief, nearest
 from ncp_ryu.model.ledger import Ledger
 from ncp_ryu.model.network import Network
 from ncp_ryu.model.placement import Demand, Placement
@@ -47,11 +47,13 @@ def names() -> list[str]:
 def check(name: str) -> None:
     """Refuse a name that is no algorithm, without importing or running anything."""
     if name not in BUILT_IN and name not in plugins.installed():
-        raise Refusal("invalid", f"unknown algorithm {brief(name)}{nearest(name, names())}")
-    if (package := _SOLVERS.get(name)) and not find_spec(package):
         raise Refusal(
-            "invalid", f"the algorithm {name} needs the extra `study`: pip install '.[study]'"
+            "invalid",
+            f"unknown algorithm {brief(name)}{nearest(name, names())}",
+            {"field": "algorithm"},
         )
+    if (package := _SOLVERS.get(name)) and not find_spec(package):
+        raise Refusal("invalid", f"the algorithm {name} needs the extra `study`: {GET_STUDY}")
 
 
 def load(name: str) -> Decide:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
-from ncp_ryu.errors import NcpError
+from ncp_ryu.errors import GET_STUDY, NcpError
 
 
 def require(module: str) -> Any:
@@ -15,5 +15,5 @@ def require(module: str) -> Any:
     except ImportError as error:
         raise NcpError(
             f"this needs {module.partition('.')[0]}, which comes with the extra `study`: "
-            f"pip install '.[study]' ({error})"
+            f"{GET_STUDY} ({error})"
         ) from None

@@ -42,7 +42,7 @@ def _type(value: object) -> str:
     return normalize("NFKC", _label(value)).strip().lower()
 
 
-_Label = Annotated[str, PlainValidator(_label)]
+Label = Annotated[str, PlainValidator(_label)]
 
 
 class _Function(FunctionSize):
@@ -53,8 +53,8 @@ class _Function(FunctionSize):
 class _Request(Request):
     """A live request, but its ends are nodes, and its functions need not be ones that can run."""
 
-    source: Optional[_Label] = None  # type: ignore[assignment]
-    destination: Optional[_Label] = None  # type: ignore[assignment]
+    source: Optional[Label] = None  # type: ignore[assignment]
+    destination: Optional[Label] = None  # type: ignore[assignment]
     functions: Annotated[list[_Function], Field(min_length=1, max_length=MAX_FUNCTIONS)]  # type: ignore[assignment]
     arrival: Optional[AmountOrZero] = None
     duration: Optional[AmountOrZero] = None
@@ -75,7 +75,7 @@ def read(path: files.Path, nodes: Collection[str]) -> list[Arrival]:
         try:
             trace.add(item)
         except Refusal as refusal:
-            where = f"line {number}" if by_line else _where(text, number)
+            where = f"line {number}" if by_line else place_of(text, number)
             raise InputError(f"{place}, {where}: {refusal}") from None
     return trace.arrivals
 
@@ -148,7 +148,7 @@ def _items(text: str, place: str) -> Iterator[tuple[int, object]]:
     return enumerate(document if isinstance(document, list) else [document], 1)
 
 
-def _where(text: str, number: int) -> str:
+def place_of(text: str, number: int) -> str:
     """Where an item of a list begins. Only an error is worth this second reading."""
     depth = seen = 0
     try:

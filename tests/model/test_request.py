@@ -90,6 +90,12 @@ def test_a_wrong_request_is_told_where_and_why(change, message):
     assert message in caught.value.message
 
 
+def test_an_unknown_field_is_named_for_programs_too():
+    with pytest.raises(Refusal) as caught:
+        parse(Request, {**WEB, "match": {"port": 1}})
+    assert caught.value.data == {"field": "match.port"}
+
+
 def test_the_config_tells_parallel_links_apart_by_port():
     edges = [
         {"source": "s1", "target": "S2", "bandwidth": 100},

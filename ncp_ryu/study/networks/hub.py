@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from importlib.util import find_spec
 from pathlib import Path
 
-from ncp_ryu.errors import InputError, NcpError, brief
+from ncp_ryu.errors import GET_STUDY, InputError, NcpError, brief
 from ncp_ryu.files import read_document
 
 PREFIX = "topohub:"
@@ -16,7 +16,7 @@ def get(name: str) -> object:
     """A network such as `sndlib/germany50`, in node-link form. Letter case does not matter."""
     package = find_spec("topohub")
     if not package or not package.origin:
-        raise NcpError("topohub is not installed; run: pip install 'ncp-ryu[study]'")
+        raise NcpError(f"topohub is not installed; run: {GET_STUDY}")
     folder = Path(package.origin).with_name("data")
     known = {
         path.relative_to(folder).with_suffix("").as_posix(): path
