@@ -8,19 +8,18 @@ from statistics import fmean
 from typing import Any
 
 from ncp_ryu.placement.algorithms import Options
-from ncp_ryu.study import networks, workloads
+from ncp_ryu.study import networks
 from ncp_ryu.study.compare import Trial, sweep
 from ncp_ryu.study.networks import Graph
-from ncp_ryu.study.requests import Trace
 from ncp_ryu.study.simulator import simulate
 from scripts.benchmarks.rows import Row
+from scripts.benchmarks.workload import arrivals, equipped
 
 FAMILIES = {
     "set A": ["topozoo/Geant2012", "sndlib/germany50", "gabriel/100/0"],
     "set B": ["sndlib/cost266", "sndlib/janos-us-ca", "sndlib/ta2", "gabriel/50/1", "gabriel/75/2"],
 }
 REQUESTS = 1500
-HOST_SHARE, CAPACITIES = 0.6, (16, 24, 32, 48, 64)
 
 
 def run(trials: int) -> Iterator[Row]:
@@ -66,13 +65,14 @@ def _means(names: list[str], seeds: int, bandwidth: float, load: float) -> list[
 def _routing_alone(name: str, seed: int) -> float:
     """What joint refuses of the same requests if every node has all the compute that it wants."""
     graph = _graph(name, 200, seed)
-    trace = Trace([node.id for node in graph.nodes])
-    for request in workloads.generate(graph.ledger(), "uniform", REQUESTS, 0.7, seed):
-        trace.add(request)
     ample = Graph(tuple(node._replace(capacity=10**6) for node in graph.nodes), graph.links)
-    return _mean([simulate(ample.ledger(), trace.arrivals, "joint", Options()).figures()])[
-        "refused"
-    ]
+    return _mean(
+        [
+            simulate(
+                ample.ledger(), arrivals(graph, REQUESTS, 0.7, seed), "joint", Options()
+            ).figures()
+        ]
+    )["refused"]
 
 
 def _mean(runs: list[dict[str, Any]]) -> dict[str, float]:
@@ -85,9 +85,4 @@ def _mean(runs: list[dict[str, Any]]) -> dict[str, float]:
 
 def _graph(name: str, bandwidth: float, seed: int) -> Graph:
     """A graph of topohub's, with hosts drawn at random and one bandwidth for all links."""
-    graph, random = networks.load(f"topohub:{name}"), Random(f"{name} {seed}")
-    nodes = [
-        node._replace(capacity=random.choice(CAPACITIES) if random.random() < HOST_SHARE else 0)
-        for node in graph.nodes
-    ]
-    return Graph(tuple(nodes), tuple(link._replace(bandwidth=bandwidth) for link in graph.links))
+    return equipped(networks.load(f"topohub:{name}"), bandwidth, Random(f"{name} {seed}"))

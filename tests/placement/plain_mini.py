@@ -48,39 +48,46 @@ class PlainMini:
             self.left[resource] -= amount
             taken[resource] += amount
 
-        def both(link):
-            return [link, self.reverse[link]] if demand.symmetric else [link]
-
         def usable(link, need):
-            return link is None or all(self.left[way] >= need for way in both(link))
+            if link is None:
+                return True
+            if demand.symmetric and self.left[self.reverse[link]] < need:
+                return False
+            return self.left[link] >= need
 
-        def view(need):
-            return nx.subgraph_view(self.graph, filter_edge=lambda a, b, key: usable(key, need))
+        def search(start, need):
+            """A shortest path to each switch. Links are in name order, so it is the first."""
+            if start is None:
+                return dict.fromkeys(self.graph, ())
+            if not usable(start.uplink, need):
+                return {}
+            view = nx.subgraph_view(self.graph, filter_edge=lambda a, b, key: usable(key, need))
+            return nx.single_source_shortest_path(view, start.switch)
 
         def fits(host, function):
             known = self.types[host] is None or function.type in self.types[host]
             return known and self.left[host] >= function.cpu
 
-        def route(start, end, need):
+        def route(start, end, need, paths):
             nonlocal delay
             if start is None or end is None:
                 return ()
             downlink = self.reverse.get(end.uplink)
-            if not usable(start.uplink, need) or not usable(downlink, need):
+            if end.switch not in paths or not usable(downlink, need):
                 raise Refused
-            graph = view(need)
-            try:
-                path = min(nx.all_shortest_paths(graph, start.switch, end.switch))
-            except nx.NetworkXNoPath:
-                raise Refused from None
-            links = []
+            path, links = paths[end.switch], []
             for a, b in zip(path, path[1:]):
-                slowness, link = min((data["delay"], key) for key, data in graph[a][b].items())
+                slowness, link = min(
+                    (data["delay"], key)
+                    for key, data in self.graph[a][b].items()
+                    if usable(key, need)
+                )
                 links.append(link)
                 delay += slowness
             for link in filter(None, [start.uplink, *links, downlink]):
-                for way in both(link):
-                    take(way, need)
+                take(link, need)
+                if demand.symmetric:
+                    take(self.reverse[link], need)
             return tuple(links)
 
         here = demand.source
@@ -88,16 +95,11 @@ class PlainMini:
             if hosts and fits(hosts[-1], function):
                 host, leg = hosts[-1], ()
             else:
-                if here is None:
-                    distance = dict.fromkeys(self.graph, 0)
-                elif usable(here.uplink, need):
-                    distance = nx.single_source_shortest_path_length(view(need), here.switch)
-                else:
-                    distance = {}
+                paths = search(here, need)
                 choices = [
-                    (self.left[name], distance[site.switch], name)
+                    (self.left[name], len(paths[site.switch]), name)
                     for name, site in self.sites.items()
-                    if site.switch in distance
+                    if site.switch in paths
                     and fits(name, function)
                     and (here is None or usable(self.reverse.get(site.uplink), need))
                 ]
@@ -107,12 +109,13 @@ class PlainMini:
                     nearest = min(ring for _, ring, _ in choices)
                     choices = [choice for choice in choices if choice[1] == nearest]
                 host = min(choices)[2]
-                leg = route(here, self.sites[host], need)
+                leg = route(here, self.sites[host], need, paths)
             take(host, function.cpu)
             hosts.append(host)
             legs.append(leg)
             here = self.sites[host]
-        legs.append(route(here, demand.destination, demand.bandwidths[-1]))
+        need = demand.bandwidths[-1]
+        legs.append(route(here, demand.destination, need, search(here, need)))
         if demand.max_delay is not None and delay > demand.max_delay:
             raise Refused
         return hosts, legs
