@@ -43,7 +43,9 @@ class Ledger(Network):
         self._total = Usage({}, {})
 
     def add_switch(self, name: str) -> None:
-        self.outgoing.setdefault(name, [])
+        if name not in self.outgoing:
+            self.outgoing[name] = []
+            self._islands.clear()
 
     def remove_switch(self, name: str) -> None:
         """Remove a switch whose links and hosts are gone already."""
@@ -56,6 +58,7 @@ class Ledger(Network):
         """Add both directions between two switches. The first id is from source to target."""
         for link in self._add_pair(ids, source, target, bandwidth, delay):
             insort(self.outgoing.setdefault(link.source, []), link)
+        self._islands.clear()
 
     def add_access(self, ids: tuple[str, str], device: str, switch: str, bandwidth: int) -> Site:
         """Add the link of a host or an endpoint. The first id is towards the switch."""
@@ -69,6 +72,7 @@ class Ledger(Network):
                 del self.links[link.id]
                 if link in self.outgoing.get(link.source, ()):
                     self.outgoing[link.source].remove(link)
+                    self._islands.clear()
 
     def add_host(
         self, name: str, site: Site, capacity: int, types: frozenset[str] | None = None

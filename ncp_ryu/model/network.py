@@ -64,6 +64,20 @@ class Network:
         self.hosts_at: dict[str, list[Host]] = {}
         self.hosts_by_free: list[tuple[int, str]] = []
         """(capacity left, name) of every host, in rising order."""
+        self._islands: dict[str, str] = {}
+
+    def islands(self) -> dict[str, str]:
+        """For each switch, a name that it shares with all that it has any path to, however full."""
+        islands = self._islands
+        for first in () if islands else self.outgoing:
+            if first not in islands:
+                islands[first], queue = first, [first]
+                for switch in queue:
+                    for link in self.outgoing[switch]:
+                        if link.target not in islands:
+                            islands[link.target] = first
+                            queue.append(link.target)
+        return islands
 
     @property
     def objective(self) -> int:

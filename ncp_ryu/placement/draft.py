@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from math import inf
 
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.ledger import too_slow
@@ -48,26 +47,15 @@ class Draft:
             self._here is None or host in self.hosts[-1:] or self._can_enter(host.site)
         )
 
-    def rings(self) -> Iterator[list[str]]:
-        """The switches that the next leg reaches over no, one, two... usable links."""
-        return self._search.rings()
-
     def candidates(self) -> Iterator[list[Host]]:
         """Ring by ring, the hosts that the next function can go to. Empty rings are left out."""
         hosts_at = self.network.hosts_at
-        for ring in self.rings() if self._here else [list(hosts_at)]:
+        for ring in self._search.rings() if self._here else [list(hosts_at)]:
             hosts = [
                 host for switch in ring for host in hosts_at.get(switch, ()) if self.fits(host)
             ]
             if hosts:
                 yield hosts
-
-    def distance(self, switch: str) -> int | None:
-        """The number of links in the next leg if it ended at `switch`; None if it cannot."""
-        if self._here is None:
-            return 0
-        path = self._search.path(switch)
-        return None if path is None else len(path)
 
     def nearest(self, hosts: Iterable[Host]) -> Host | None:
         """Of the `hosts` that fit and can be reached, the nearest, and of equals the first."""
@@ -127,13 +115,12 @@ class Draft:
     def _start_leg(self, site: Site | None) -> None:
         self._here = site
         self._need = self.demand.bandwidths[len(self.hosts)]
-        start = site.switch if site else None
-        self._search = self._search_from(start, self._need)
+        self._search = self._search_from(site.switch if site else None)
         if site and site.uplink and not self._search.usable(self.network.links[site.uplink]):
-            self._search = self._search_from(None, self._need)
+            self._search = self._search_from(None)
 
-    def _search_from(self, start: str | None, need: float) -> Search:
-        return Search(self.network, start, need, self._bandwidth, self.demand.symmetric)
+    def _search_from(self, start: str | None) -> Search:
+        return Search(self.network, start, self._need, self._bandwidth, self.demand.symmetric)
 
     def _can_enter(self, site: Site) -> bool:
         return site.uplink is None or self._search.usable(self.network.links[site.uplink].reverse)
@@ -160,12 +147,16 @@ class Draft:
         """Tell a network that is cut from one that is full, and name a link in the way."""
         assert self._here is not None
         leg = f"leg {len(self.hosts) + 1}"
-        ends_at = {end.switch: end for end in ends}
-        unlimited = self._search_from(self._here.switch, -inf)
-        if (switch := unlimited.nearest(sorted(ends_at))) is None:
+        islands, links = self.network.islands(), self.network.links
+        ends_at = {e.switch: e for e in ends if islands[e.switch] == islands[self._here.switch]}
+        if not ends_at:
             return Refusal("no_route", f"{leg} has no path from {self._here.switch} to {goal}")
-        barriers = self._search.barriers(unlimited.path(switch) or [])
-        full = min(self._with_access(barriers, ends_at[switch]), key=self._search.usable)
+        if self._here.uplink and not self._search.usable(links[self._here.uplink]):
+            full = links[self._here.uplink]
+        elif (switch := self._search.nearest(sorted(ends_at))) is not None:
+            full = links[ends_at[switch].uplink or ""].reverse
+        else:
+            full = self._search.barrier()
         return Refusal(
             "no_bandwidth",
             f"{leg} needs {plain(self._need)} Mb/s to reach {goal}; no path has that, and "

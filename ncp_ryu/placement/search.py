@@ -17,7 +17,7 @@ class Search:
         self,
         network: Network,
         start: str | None,
-        need: float,
+        need: int,
         taken: Mapping[Link, int],
         symmetric: bool,
     ) -> None:
@@ -71,12 +71,18 @@ class Search:
                 return self._join(back)
         return None
 
-    def barriers(self, way: list[Link]) -> list[Link]:
-        """The links of a way from the start that cross the border of an end that is shut in."""
-        if not way or self.path(way[-1].target) is not None:
-            return []
-        inside = self._seen_back if self._rings[-1] else self._came_by
-        return [link for link in way if (link.source in inside) != (link.target in inside)]
+    def barrier(self) -> Link:
+        """After `nearest` found no way: the widest link on the border of the end that is shut in."""
+        if self._rings[-1]:
+            inside = self._seen_back
+            border = [
+                x.reverse for s in inside for x in self._outgoing[s] if x.target not in inside
+            ]
+        else:
+            border = [
+                x for s in self._came_by for x in self._outgoing[s] if x.target not in self._came_by
+            ]
+        return min(border, key=lambda link: (-self.left(link), link.id))
 
     def _grow(self) -> None:
         came_by, outgoing, need = self._came_by, self._outgoing, self._need

@@ -102,6 +102,16 @@ def test_each_refusal_says_what_is_lacking():
     assert mini.place(ledger, demand([5], "a", "a", max_delay=amount(12))).hosts == ("e4",)
 
 
+def test_a_cut_network_is_told_from_a_full_one_as_links_come_and_go():
+    ledger = network(LINE, {"x": ("a", 4)})
+    wanted = demand([1], "a", "d", bandwidth=11)
+    assert refusal(ledger, wanted)[0] == "no_bandwidth"
+    ledger.remove_link("bc1")
+    assert refusal(ledger, wanted)[0] == "no_route"
+    ledger.add_link(("ad", "da"), "a", "d", amount(10.5))
+    assert refusal(ledger, wanted)[1].endswith("the link from a to d has 10.5 Mb/s free")
+
+
 def test_kept_functions_keep_their_room():
     ledger = network(LINE, {"x": ("a", 4), "y": ("b", 8)})
     placement = mini.place_around(ledger, demand([3, 3]), {1: ledger.hosts["x"]})
