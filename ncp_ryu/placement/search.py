@@ -72,7 +72,7 @@ class Search:
         return None
 
     def barrier(self) -> Link:
-        """After `nearest` found no way: the widest link on the border of the end that is shut in."""
+        """After `nearest` found no way: the widest link on the border of the shut-in end."""
         if self._rings[-1]:
             inside = self._seen_back
             border = [
