@@ -49,7 +49,8 @@ def test_requests_for_one_instance_keep_their_order(bench):
     answers += [ask("instance.start", spec(2)), ask("instance.stop", {"id": 77})]
     assert all(answer.result(PATIENCE) == {} for answer in answers)
     stats = bench.controller.call("instance.stats", {"ids": [1, 2, 3]})
-    assert stats == [None, {"packets": 0, "bytes": 0, "dropped": 0}, None]
+    counters = ("packets", "bytes", "dropped", "probes_in", "probes_out")
+    assert stats == [None, dict.fromkeys(counters, 0), None]
     assert {path.name for path in bench.leftovers()} == {bench.namespace(2)}
 
 
