@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Callable
 
 from ncp_ryu.control.events import Events, Signal
 from ncp_ryu.control.loop import Loop, Timer
@@ -26,7 +27,8 @@ AVOID_AFTER = 1.0
 GRACE = 5.0
 """Seconds until a disconnected switch or agent counts as failed."""
 RESTART_GRACE = 12.0
-"""The same after the controller starts. Open vSwitch retries every 8 s at the slowest."""
+"""The same after the controller starts, or loses its last switch: the fault is then likely on its
+own side, while the network goes on forwarding. Open vSwitch retries every 8 s at the slowest."""
 UNKNOWN_SPEED = 1000 * ONE
 
 
@@ -101,6 +103,7 @@ class Topology:
         self._config = config
         self._store = store
         self._events = events
+        self._patient_until = -1.0
 
     def port(self, switch: str, number: int) -> Port | None:
         return self.switches[switch].ports.get(number) if switch in self.switches else None
@@ -184,8 +187,10 @@ class Topology:
 
     def switch_lost(self, switch: Switch, why: str) -> None:
         if switch.channel:
+            switch.channel = None
             self._events.emit("switch.down", name=switch.name, reason=why)
-        switch.channel = None
+            if not any(other.channel for other in self.switches.values()):
+                self._patient_until = self._loop.now + RESTART_GRACE
         for port in switch.ports.values():
             self._doubt_link(port, f"{switch.name} disconnected")
             if port.host:
@@ -248,7 +253,7 @@ class Topology:
     def agent_lost(self, host: ComputeHost) -> None:
         host.key = None
         self._doubt_host(host, "its agent disconnected")
-        host.timer = self._loop.later(GRACE, lambda: self.remove_host(host))
+        self._give_grace(host, GRACE, lambda: self.remove_host(host))
         self._refresh_host(host)
 
     def attach(self, host: ComputeHost, port: Port) -> None:
@@ -327,9 +332,17 @@ class Topology:
         self._store.note(SwitchRecord, switch.name, record if known else None)
 
     def _avoid(self, switch: Switch) -> None:
-        switch.avoided = True
-        switch.timer = self._loop.later(GRACE - AVOID_AFTER, lambda: self._forget(switch))
+        switch.avoided = self._loop.now >= self._patient_until
+        self._give_grace(switch, GRACE - AVOID_AFTER, lambda: self._forget(switch))
         self.switch_changed(switch)
+
+    def _give_grace(
+        self, lost: Switch | ComputeHost, seconds: float, give_up: Callable[[], None]
+    ) -> None:
+        def extend() -> None:  # only once, or a flapping switch could put it off for ever
+            lost.timer = self._loop.later(max(0, self._patient_until - self._loop.now), give_up)
+
+        lost.timer = self._loop.later(seconds, extend)
 
     def _forget_if_cut_off(self, switch: Switch) -> None:
         waiting = switch.timer.callback and self.switches.get(switch.name) is switch

@@ -3,6 +3,7 @@
 import gc
 import itertools
 import random
+from types import ModuleType
 
 import pytest
 
@@ -130,6 +131,29 @@ def test_what_never_returns_after_a_restart_counts_as_failed(net):
     assert chain["functions"][0]["host"] != host
 
 
+@pytest.mark.parametrize("agents_too", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cut_management_network_is_waited_for_like_a_restart(busy, seed, agents_too):
+    """Open vSwitch waits up to 8 s between attempts, however short the cut was."""
+    net, before, changes, rng = busy, busy.snapshot(), busy.changes, random.Random(seed)
+    for name in [*net.switches, *net.agents] if agents_too else net.switches:
+        net.later(rng.uniform(0, 0.5), lambda name=name: net.disconnect(name))
+        net.later(rng.uniform(1, 11), lambda name=name: net.connect(name))
+    net.run(20)
+    assert net.snapshot() == before
+    assert net.changes == changes
+
+
+def test_a_network_that_stays_away_counts_as_failed(busy):
+    for name in busy.switches:
+        busy.disconnect(name)
+    busy.run(11)
+    assert {chain["state"] for chain in listed(busy).values()} == {"pending"}
+    busy.run(5)
+    assert {chain["state"] for chain in listed(busy).values()} == {"down"}
+    assert busy.call("network.get")["switches"] == []
+
+
 def test_a_chain_whose_endpoint_went_just_before_a_restart_goes_down(net):
     net.call("chain.create", request())
     net.cut(*net.between("h2"))
@@ -205,7 +229,7 @@ def product_objects(controller):
     while queue:
         item = queue.pop()
         kind = type(item)
-        foreign = kind.__module__.startswith("tests") or kind.__name__ in ("module", "type")
+        foreign = isinstance(item, (type, ModuleType)) or kind.__module__.startswith("tests")
         if id(item) not in seen and not foreign and gc.is_tracked(item):
             seen.add(id(item))
             queue += (
