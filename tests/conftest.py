@@ -1,6 +1,7 @@
 """What all tests share: the `lab` marker, and Hypothesis settings that make every run the same."""
 
 import os
+import signal
 
 import pytest
 from hypothesis import settings
@@ -15,6 +16,11 @@ NO_LAB = pytest.StashKey[str]()
 
 
 def pytest_configure(config):
+    # In a background job or under nohup these are ignored. Programs that the tests start would
+    # inherit that, but do not inherit a handler.
+    for number in (signal.SIGINT, signal.SIGHUP):
+        if signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
     config.addinivalue_line("markers", "lab: needs root, Mininet and Open vSwitch")
     config.addinivalue_line("filterwarnings", "ignore::DeprecationWarning:mininet.*")
 

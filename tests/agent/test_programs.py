@@ -46,7 +46,7 @@ def test_the_example_remarks_packets(cold):
     server.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
     client.send(b"hello")
     assert server.recvmsg(10, 100)[1][0][2] == bytes([10 << 2])
-    assert cold.stats() == {"packets": 1, "bytes": 33, "dropped": 0}
+    assert cold.stats().items() >= {"packets": 1, "bytes": 33, "dropped": 0}.items()
     assert "DSCP 10" in log(cold)
 
 

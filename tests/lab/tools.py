@@ -150,7 +150,9 @@ def openflow_received(lab):
 
 def changes(messages):
     """The flow-mods and meter-mods among OpenFlow messages."""
-    assert any("BARRIER" in message for message in messages), "the log shows no conversation"
+    assert any("OFPT_PACKET_OUT" in message for message in messages), (
+        "the log shows no conversation"
+    )
     return [message for message in messages if re.match("OFPT_(FLOW|METER)_MOD", message)]
 
 
