@@ -1,5 +1,7 @@
 """Each module that sets LAYOUT, and perhaps OPTIONS, shares one lab among its tests."""
 
+import re
+
 import pytest
 
 from ncp_ryu.lab.lab import Lab
@@ -13,11 +15,13 @@ def shared_lab(request):
 
 @pytest.fixture
 def lab(shared_lab):
-    """The module's lab. pytest shows the controller's log if the test fails."""
-    known = len(shared_lab.controller.log())
+    """The module's lab. If the test fails, pytest shows the controller's and the switches' logs."""
+    known, switches_known = len(shared_lab.controller.log()), len(shared_lab.vswitchd.log())
     yield shared_lab
     log = shared_lab.controller.log()[known:]
     print(log)
+    switches = shared_lab.vswitchd.log()[switches_known:]
+    print(*re.findall(r".*\|(?:INFO|WARN|ERR)\|.*", switches), sep="\n")
     assert "Traceback" not in log
 
 
