@@ -39,6 +39,7 @@ class SwitchTables:
         self._shared: dict[Hashable, list[Item]] = {}
         """The keys that several claim: two chains may need the very same rule."""
         self.rejected: dict[Hashable, str] = {}
+        """A complaint stands, through any retry, until the switch holds what is wanted."""
         self.in_sync = False
         self._tables = tables
         self._loop = tables.loop
@@ -62,7 +63,10 @@ class SwitchTables:
             claims.append(new)
         if len(claims) > 1:
             self._shared[key] = claims
-        _put(self.wanted, key, claims[-1] if claims else None)
+        latest = claims[-1] if claims else None
+        if key in self.rejected and latest != self.wanted.get(key):
+            del self.rejected[key]
+        _put(self.wanted, key, latest)
         self._mark(key)
 
     async def connect(self, channel: Channel) -> None:
@@ -125,7 +129,6 @@ class SwitchTables:
             return
         changes = {}
         for key in self._dirty:
-            self.rejected.pop(key, None)
             old, new = present.get(key), self.wanted.get(key)
             if old != new:
                 changes[key] = Change(old, new)
@@ -150,17 +153,24 @@ class SwitchTables:
             done.fail(answer.error)
             return
         done.resolve(None)
-        complaints = answer.result() if present is self._present else {}
+        if present is not self._present:
+            return
+        complaints = answer.result()
+        self._forgive(key for key in changes if key not in complaints)
         for key, complaint in complaints.items():
             if present.get(key) == changes[key].new:
                 _put(present, key, changes[key].old)
-                if key in self.wanted:
+                if key in self.wanted and self.wanted[key] == changes[key].new:
                     self.rejected[key] = complaint
         if complaints:
             first = next(iter(complaints.values()))
             log.warning("%s rejected %d rules or meters: %s", self.name, len(complaints), first)
             self._tables.changed(self.name)
             self._audit_soon()  # the switch may not hold what we think, such as a rule's meter
+
+    def _forgive(self, held: Iterable[Hashable]) -> None:
+        if self.rejected and [self.rejected.pop(key) for key in held if key in self.rejected]:
+            self._tables.changed(self.name)
 
     async def _keep_auditing(self, channel: Channel) -> None:
         """Read the switch now and then, and sooner if its count of our rules is off.
@@ -216,6 +226,7 @@ class SwitchTables:
             in_use = isinstance(item, Meter) or (item and item.table == Table.STEER)
             if item != wanted and (wanted or not in_use or self._tables.sweeping):
                 self._mark(key)
+        self._forgive([key for key in self.rejected if found.get(key) == self.wanted[key]])
 
     def _set_in_sync(self, in_sync: bool) -> None:
         if self.in_sync != in_sync:
@@ -229,7 +240,7 @@ class Tables:
     def __init__(self, loop: Loop) -> None:
         self.loop = loop
         self.changed: Signal[str] = Signal()
-        """A switch fell out of step, came back in step, or rejected something."""
+        """A switch fell out of step, came back in step, rejected something, or took it after all."""
         self.readers = Slots(loop, READERS)
         self.sweeping = False
         """Until `sweep`, steering rules that nobody claims stay: they may still carry packets."""

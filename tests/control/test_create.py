@@ -78,6 +78,13 @@ def test_a_rejection_names_the_switch_and_its_error(net):
     assert "s2 rejected a rule for table 1 with OFPFMFC_TABLE_FULL" in refusal_of(net, WEB).message
 
 
+@pytest.mark.parametrize("lag", [0.005, 0.015, 0.025, 0.035, 0.045])
+def test_a_rejection_stands_while_the_rule_is_tried_again(net, lag):
+    net.switches["s1"].rejects = lambda item: getattr(item, "table", None) == 2
+    net.connections["s1"].lag, net.connections["s3"].lag = 0.01, lag
+    assert "s1 rejected" in refusal_of(net, WEB).message
+
+
 @pytest.mark.parametrize("host", ["e1", "e2"])
 def test_a_function_that_does_not_start_undoes_everything(net, host):
     before = net.snapshot()
