@@ -20,6 +20,7 @@ from ncp_ryu.model.match import PROTOCOLS, WITH_PORTS, Match, Ports, Prefix
 
 _CONGESTED = 3
 _TCP, _UDP, _SCTP = (PROTOCOLS[name] for name in ("tcp", "udp", "sctp"))
+_GRE, _UDP_LITE = 47, 136
 _ECHO = {PROTOCOLS["icmp"]: 8, PROTOCOLS["icmpv6"]: 128}
 _UNUSED_PORTS = (33434, 33534)  # traceroute's
 
@@ -89,9 +90,11 @@ class Probe(NamedTuple):
         ports = struct.pack("!HH", self.source_port, self.destination_port)
         if self.protocol == _SCTP:  # an INIT chunk; its CRC stays zero
             return ports + struct.pack("!8xBxHIIHHI", 1, 20 + len(token), 1, 1500, 1, 1, 1) + token
+        if self.protocol == _GRE:
+            return struct.pack("!2xH", IPV4) + token
         if self.protocol == _TCP:
             before, after = ports + struct.pack("!8xBBH", 5 << 4, 0x02, 1024), bytes(2) + token
-        elif self.protocol == _UDP:
+        elif self.protocol in (_UDP, _UDP_LITE):
             before, after = ports + struct.pack("!H", 8 + len(token)), token
         elif self.protocol in _ECHO:
             before, after = bytes([_ECHO[self.protocol], 0]), ports + token

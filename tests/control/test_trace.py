@@ -1,8 +1,11 @@
 """Traces on the fake network. tests/lab/test_trace.py has those of broken chains."""
 
+from ipaddress import ip_address
+
 import pytest
 
 from ncp_ryu import Refusal
+from ncp_ryu.control.probe import Probe
 from tests.fake import invariants
 from tests.fake.layouts import request
 
@@ -16,6 +19,11 @@ def test_a_trace_sees_each_visit_of_a_chain_that_doubles_back(net):
         chain
     )
     assert net.snapshot() == before
+
+
+def test_a_gre_probe_has_a_header_that_a_nat_takes():
+    probe = Probe(ip_address("10.0.0.1"), ip_address("10.0.0.2"), 47, 0, 0, 0)
+    assert probe.frame(2, 1, b"token")[34:] == b"\0\0\x08\0token"
 
 
 def test_the_probe_is_one_that_this_chain_takes(net):

@@ -41,7 +41,7 @@ def foreign_rule(switch, match, actions):
         ovs.ofctl("del-flows", switch, "cookie=7/-1")
 
 
-@pytest.mark.parametrize("protocol", [None, "tcp", "udp", "icmp", "sctp", 47])
+@pytest.mark.parametrize("protocol", [None, "tcp", "udp", "icmp", "sctp", 47, 136])
 @pytest.mark.parametrize("prefix", ["10.0.0.", "fd00::"])
 def test_a_sound_chain_is_seen_whole_and_left_as_it_was(lab, client, protocol, prefix):
     functions = [
