@@ -20,7 +20,7 @@ from pydantic import (
 )
 
 from ncp_ryu.errors import Refusal, brief
-from ncp_ryu.model.match import PROTOCOLS, WITH_PORTS, Match, port_range
+from ncp_ryu.model.match import IPV6_EXTENSIONS, PROTOCOLS, WITH_PORTS, Match, port_range
 from ncp_ryu.model.network import Site
 from ncp_ryu.model.placement import Demand, Function
 from ncp_ryu.model.schema import (
@@ -207,6 +207,11 @@ class Request(Schema):
                 raise ValueError(f"{self.source} and {address} must both be IPv4 or both be IPv6")
         if fields.protocol == "icmpv6" and ":" not in self.source:
             raise ValueError("match: icmpv6 needs IPv6 endpoints")
+        if fields.protocol in IPV6_EXTENSIONS and ":" in self.source:
+            raise ValueError(
+                f"match: protocol {fields.protocol} is an IPv6 extension header, which switches "
+                "skip; name the protocol that follows it"
+            )
         return self
 
     @property

@@ -17,7 +17,8 @@ MATCHES = [
     request(match={"protocol": "tcp", "source_port": "1-1023", "dscp": 0}),
     request(match={"protocol": "sctp", "source": "10.1.0.0/16", "destination": "0.0.0.0/0"}),
     request(version=6, match={"protocol": "udp", "destination_port": 0, "source": "fd00::/9"}),
-    request(version=6, match={"protocol": 0, "source": "::/96"}),
+    request(version=6, match={"protocol": 47, "source": "::/96"}),
+    request(match={"protocol": 0}),
 ]
 RULES = {
     "fixed": [*pipeline.fixed_rules(True), pipeline.MASK_TEST, *pipeline.trunk_rules(3, False)],

@@ -78,6 +78,10 @@ def test_a_nat_makes_the_chain_symmetric_and_replies_come_to_the_last_one():
         ({"functions": [{"type": "monitor", "command": "id"}]}, "unknown field 'command'"),
         ({"functions": [{"type": "nat"}]}, "functions[0].params: address: this field is required"),
         ({"match": {"destination_port": 80}}, "a port needs a protocol"),
+        (
+            {"source": "fd00::1", "destination": "fd00::2", "match": {"protocol": 51}},
+            "protocol 51 is an IPv6 extension header",
+        ),
         ({"match": {"protocol": "icmp", "source_port": 1}}, "the protocol icmp has no ports"),
         ({"match": {"protocol": "tcp", "source_port": "9-1"}}, "match.source_port: must be a port"),
         ({"match": {"source": "10.1.0.1/16"}}, "the prefix is 10.1.0.0/16"),
