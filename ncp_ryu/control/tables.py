@@ -240,7 +240,7 @@ class Tables:
     def __init__(self, loop: Loop) -> None:
         self.loop = loop
         self.changed: Signal[str] = Signal()
-        """A switch fell out of step, came back in step, rejected something, or took it after all."""
+        """A switch fell out of step or came back, rejected something or took it after all."""
         self.readers = Slots(loop, READERS)
         self.sweeping = False
         """Until `sweep`, steering rules that nobody claims stay: they may still carry packets."""
