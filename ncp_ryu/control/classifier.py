@@ -7,10 +7,9 @@ from itertools import product
 from ncp_ryu.control.frames import IPV4, IPV6
 from ncp_ryu.control.rules import Value
 from ncp_ryu.errors import Refusal
-from ncp_ryu.model.match import ALL_PORTS, WITH_PORTS, Match, Ports, port_masks
+from ncp_ryu.model.match import ALL_PORTS, IPV6_FRAGMENT, WITH_PORTS, Match, Ports, port_masks
 
 MAX_MATCHES = 1024
-_IPV6_FRAGMENT = 44
 
 Matches = list[dict[str, Value]]
 
@@ -33,8 +32,8 @@ def fragments(match: Match) -> Matches:
     matches = []
     if ranges := _port_fields(match):
         matches.append({**common, **dict.fromkeys(ranges, 0)})
-    if match.source.version == 6 and match.protocol not in (None, _IPV6_FRAGMENT):
-        matches.append({**common, "ip_proto": _IPV6_FRAGMENT})
+    if match.source.version == 6 and match.protocol is not None:
+        matches.append({**common, "ip_proto": IPV6_FRAGMENT})
     return matches
 
 

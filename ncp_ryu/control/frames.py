@@ -6,6 +6,8 @@ import struct
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple, Union
 
+from ncp_ryu.model.match import IPV6_EXTENSIONS, IPV6_FRAGMENT
+
 IPV4, ARP, IPV6 = 0x0800, 0x0806, 0x86DD
 ICMPV6, SOLICITATION, ADVERTISEMENT = 58, 135, 136
 BROADCAST = (1 << 48) - 1
@@ -15,9 +17,6 @@ Ip = Union[IPv4Address, IPv6Address]
 _ARP = struct.Struct("!6sH6s4s6s4s")
 _ETHERNET_IPV4 = bytes.fromhex("000108000604")
 _VLAN_TAGS = (0x8100, 0x88A8)
-_FRAGMENT = 44
-_EXTENSIONS = {0: 8, 43: 8, _FRAGMENT: 0, 51: 4, 60: 8}
-"""IPv6 extension headers, with the unit of the length that each gives."""
 _ASKER = IPv6Address("fe80::84e:44ff:fe00:0")
 _ALL_NODES = IPv6Address("ff02::1")
 
@@ -109,10 +108,10 @@ def checksum(data: bytes) -> int:
 def _icmpv6_type(frame: bytes) -> int | None:
     """Also behind extension headers, where an endpoint would find it too."""
     header, at = frame[20], 54
-    while at + 8 <= len(frame) and header in _EXTENSIONS:
-        if header == _FRAGMENT and _number(frame[at + 2 : at + 4]) >> 3:
+    while at + 8 <= len(frame) and header in IPV6_EXTENSIONS:
+        if header == IPV6_FRAGMENT and _number(frame[at + 2 : at + 4]) >> 3:
             return None  # not the first, so what follows is no header
-        header, at = frame[at], at + 8 + frame[at + 1] * _EXTENSIONS[header]
+        header, at = frame[at], at + 8 + frame[at + 1] * IPV6_EXTENSIONS[header]
     return frame[at] if header == ICMPV6 and at < len(frame) else None
 
 

@@ -11,8 +11,9 @@ Ports = tuple[int, int]
 ALL_PORTS: Ports = (0, 65535)
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "icmpv6": 58, "sctp": 132}
 WITH_PORTS = {6: "tcp", 17: "udp", 132: "sctp"}
-IPV6_EXTENSIONS = (0, 43, 44, 51, 60)
-"""Headers that a switch skips. It takes what follows them for the packet's protocol."""
+IPV6_FRAGMENT = 44
+IPV6_EXTENSIONS = {0: 8, 43: 8, IPV6_FRAGMENT: 0, 51: 4, 60: 8}
+"""Headers that a switch skips to find the protocol, with the unit of the length that each gives."""
 
 
 class Match(NamedTuple):
