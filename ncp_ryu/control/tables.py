@@ -169,7 +169,9 @@ class SwitchTables:
             self._audit_soon()  # the switch may not hold what we think, such as a rule's meter
 
     def _forgive(self, held: Iterable[Hashable]) -> None:
-        if self.rejected and [self.rejected.pop(key) for key in held if key in self.rejected]:
+        if self.rejected and (forgiven := self.rejected.keys() & held):
+            for key in forgiven:
+                del self.rejected[key]
             self._tables.changed(self.name)
 
     async def _keep_auditing(self, channel: Channel) -> None:
