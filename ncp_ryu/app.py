@@ -18,14 +18,14 @@ from ryu.lib import hub
 from ryu.ofproto import ofproto_v1_3
 
 from ncp_ryu import settings, startup
+from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.controller import Controller
-from ncp_ryu.control.loop import Loop
 from ncp_ryu.errors import NcpError
 from ncp_ryu.northbound import sockets
 from ncp_ryu.northbound.methods import Methods
 from ncp_ryu.northbound.server import Server
 from ncp_ryu.openflow.channel import Channel
-from ncp_ryu.openflow.listening import claim_openflow_ports
+from ncp_ryu.openflow.listening import reserve_openflow_ports
 from ncp_ryu.runtime import green
 from ncp_ryu.runtime.offload import Offload
 from ncp_ryu.web.server import WebServer
@@ -57,8 +57,8 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
             config, address = startup.read_config(), settings.socket_address()
             http = settings.http_address()
             startup.allow_many_connections()
-            folder = startup.claim_state_folder(self._held)
-            claim_openflow_ports(self.CONF, self._held)
+            folder = startup.lock_state_folder(self._held)
+            reserve_openflow_ports(self.CONF, self._held)
             loop = self._held.enter_context(closing(Loop(self._bell.ring)))
             offload = self._held.enter_context(closing(Offload(loop)))
             self._controller = Controller(loop, config, folder / "ncp.db", offload)

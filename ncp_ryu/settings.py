@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from ipaddress import ip_address
 from typing import NamedTuple
 
 from ncp_ryu.errors import InputError, brief
@@ -56,6 +57,13 @@ def _host_and_port(text: str) -> Address | None:
     if host and "/" not in host and port.isdecimal() and len(port) < 6 and 0 < int(port) < 65536:
         return Address(host.strip("[]"), int(port))
     return None
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
 
 
 def token() -> str | None:

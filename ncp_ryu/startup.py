@@ -28,7 +28,7 @@ def read_config() -> Config:
     return config
 
 
-def claim_state_folder(held: ExitStack) -> Path:
+def lock_state_folder(held: ExitStack) -> Path:
     """Make the state folder if need be, and lock it for as long as `held` is open."""
     folder = Path(settings.state_dir())
     try:

@@ -1,4 +1,4 @@
-"""The agent's life: claim the interface, serve one controller after another, clean up."""
+"""The agent's life: lock the interface, serve one controller after another, clean up."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class Agent:
         self._stopping = False
         self._trouble = ""
         self._taken_since: float | None = None
-        self._claim = _claim(interface)
+        self._lock = _lock(interface)
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 signal.signal(number, self._on_signal)
@@ -131,7 +131,7 @@ class Agent:
         return [message for message in messages if "method" not in message]
 
 
-def _claim(interface: str) -> socket.socket:
+def _lock(interface: str) -> socket.socket:
     """Check that we may use the interface. The socket keeps other agents off it while open."""
     known = [name for _, name in socket.if_nameindex()]
     if interface not in known:
@@ -140,10 +140,10 @@ def _claim(interface: str) -> socket.socket:
         raise InputError(f"--interface: {brief(interface)} is not a plainly named Ethernet link")
     if os.geteuid() != 0:
         raise NcpError("the agent makes network namespaces, so it must run as root; use sudo")
-    claim = socket.socket(socket.AF_UNIX)
+    lock = socket.socket(socket.AF_UNIX)
     try:
-        claim.bind(f"\0ncp-agent/{interface}")  # such names are private to a network namespace
+        lock.bind(f"\0ncp-agent/{interface}")  # such names are private to a network namespace
     except OSError:
-        claim.close()
+        lock.close()
         raise NcpError(f"another agent is already running on {interface}") from None
-    return claim
+    return lock

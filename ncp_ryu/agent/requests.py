@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from ncp_ryu.agent.host import Host
-from ncp_ryu.agent.spec import Spec, stop
+from ncp_ryu.agent.spec import Spec, waypoint
 from ncp_ryu.errors import InputError, NcpError, Refusal, brief
 from ncp_ryu.northbound.client import Json
 
@@ -80,14 +80,14 @@ class Requests:
             self._host.start(Spec.parse(params))
             return {}
         if method == "instance.stop":
-            self._host.stop(stop(params.get("id")))
+            self._host.stop(waypoint(params.get("id")))
             return {}
         if method == "instance.stats":
             if not isinstance(params.get("ids"), list):
-                raise InputError("ids must be a list of stop numbers")
-            return [self._host.stats(stop(number)) for number in params["ids"]]
+                raise InputError("ids must be a list of waypoint numbers")
+            return [self._host.stats(waypoint(number)) for number in params["ids"]]
         if method == "instance.log":
-            text = self._host.log(stop(params.get("id")))
+            text = self._host.log(waypoint(params.get("id")))
             if text is None:
                 raise Refusal("not_found", f"this host has no instance {params['id']}")
             return {"log": text}

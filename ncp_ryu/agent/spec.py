@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from ncp_ryu.errors import InputError, brief
-from ncp_ryu.model.labels import MAX_STOP
+from ncp_ryu.model.labels import MAX_WAYPOINT
 
 
 class Spec(NamedTuple):
@@ -14,19 +14,19 @@ class Spec(NamedTuple):
     type: str
     params: dict[str, Any]
     lanes: list[list[int]]
-    """For each of the two lanes, the previous stop and the next."""
+    """For each of the two lanes, the previous waypoint and the next."""
 
     @classmethod
     def parse(cls, data: dict[str, Any]) -> Spec:
         chain, kind, params = data.get("chain", ""), data.get("type"), data.get("params") or {}
         if not (isinstance(chain, str) and isinstance(kind, str) and isinstance(params, dict)):
             raise InputError("an instance's chain and type must be text, and its params an object")
-        lanes = [[stop(end) for end in _pair(lane)] for lane in _pair(data.get("lanes"))]
-        return cls(stop(data.get("id")), chain, kind, params, lanes)
+        lanes = [[waypoint(end) for end in _pair(lane)] for lane in _pair(data.get("lanes"))]
+        return cls(waypoint(data.get("id")), chain, kind, params, lanes)
 
 
-def stop(value: object) -> int:
-    return whole(value, MAX_STOP, "a stop number")
+def waypoint(value: object) -> int:
+    return whole(value, MAX_WAYPOINT, "a waypoint number")
 
 
 def whole(value: object, most: int, what: str) -> int:
@@ -37,5 +37,5 @@ def whole(value: object, most: int, what: str) -> int:
 
 def _pair(value: object) -> list[object]:
     if not isinstance(value, list) or len(value) != 2:
-        raise InputError(f"lanes must be two pairs of stop numbers; found {brief(value)}")
+        raise InputError(f"lanes must be two pairs of waypoint numbers; found {brief(value)}")
     return value

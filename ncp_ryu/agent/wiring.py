@@ -1,8 +1,8 @@
 """An instance's four interfaces, and the routes that carry packets between them.
 
-What enters `inL` leaves by `outL` for the next stop of lane L; what enters `outL` leaves by `inL`
-for the previous one. A route applies only to a packet with the mark PASS, which the ruleset sets,
-so an instance without its ruleset forwards nothing.
+What enters `inL` leaves by `outL` for the next waypoint of lane L; what enters `outL` leaves by
+`inL` for the previous one. A route applies only to a packet with the mark PASS, which the ruleset
+sets, so an instance without its ruleset forwards nothing.
 """
 
 from __future__ import annotations
@@ -25,19 +25,19 @@ _GATEWAYS = {"-4": "169.254.0.1", "-6": "fe80::1"} if HAS_IPV6 else {"-4": "169.
 
 
 def _sides() -> Iterator[tuple[str, str, int, bool]]:
-    """Each interface, its opposite, its lane, and whether it faces the next stop."""
+    """Each interface, its opposite, its lane, and whether it faces the next waypoint."""
     for lane in (0, 1):
         yield f"in{lane}", f"out{lane}", lane, False
         yield f"out{lane}", f"in{lane}", lane, True
 
 
-def links(stop: int, parent: str, namespace: str | None = None) -> Iterator[str]:
+def links(waypoint: int, parent: str, namespace: str | None = None) -> Iterator[str]:
     """The `ip` commands that make the interfaces."""
     where = f"netns {namespace}" if namespace else ""
     for name, _, lane, out in _sides():
         yield (
             f"link add link {parent} name {name} {where} group 1 arp off multicast off"
-            f" address {mac_text(label(stop, lane, out))} type macvlan mode bridge"
+            f" address {mac_text(label(waypoint, lane, out))} type macvlan mode bridge"
         )
 
 
@@ -67,7 +67,7 @@ def connect(spec: Spec) -> None:
 
 
 def rewire(spec: Spec) -> None:
-    """Point the lanes at other stops. Each entry is replaced in place, so no packet is lost."""
+    """Point the lanes at other waypoints. Each entry is replaced in place, so no packet is lost."""
     batch("ip", (line for hop in _GATEWAYS.values() for line in _neighbours(spec, hop))).run()
 
 

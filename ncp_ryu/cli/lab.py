@@ -6,9 +6,9 @@ from contextlib import ExitStack
 
 import click
 
+from ncp_ryu import layouts
 from ncp_ryu.cli import output
 from ncp_ryu.cli.network_options import load_network, network_options
-from ncp_ryu.lab import layouts
 from ncp_ryu.lab.isolation import from_outside
 from ncp_ryu.lab.lab import FOLDER, Lab
 from ncp_ryu.lab.relay import HTTP_PORT, Relay

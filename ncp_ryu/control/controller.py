@@ -4,27 +4,27 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from ncp_ryu.control.chains import Chains
-from ncp_ryu.control.claims import Claims
-from ncp_ryu.control.counters import Counters
-from ncp_ryu.control.discovery import Discovery
-from ncp_ryu.control.endpoints import Endpoints
-from ncp_ryu.control.events import Events
-from ncp_ryu.control.forwarding import Forwarding
-from ncp_ryu.control.health import Health
-from ncp_ryu.control.instances import Instances
-from ncp_ryu.control.loop import Loop, Turns
-from ncp_ryu.control.numbers import Numbers
-from ncp_ryu.control.planner import Offload, Planner
-from ncp_ryu.control.punts import Punts
-from ncp_ryu.control.registry import Registry
-from ncp_ryu.control.repair import Repair
-from ncp_ryu.control.rollout import Rollout
-from ncp_ryu.control.store import Store
-from ncp_ryu.control.switches import Switches
-from ncp_ryu.control.tables import Tables
-from ncp_ryu.control.topology import Topology
-from ncp_ryu.control.tracer import Tracer
+from ncp_ryu.control.base.events import Events
+from ncp_ryu.control.base.loop import Loop, Turns
+from ncp_ryu.control.chains.allocator import Allocator
+from ncp_ryu.control.chains.diagnosis import Diagnosis
+from ncp_ryu.control.chains.matches import Matches
+from ncp_ryu.control.chains.planner import Offload, Planner
+from ncp_ryu.control.chains.registry import Registry
+from ncp_ryu.control.chains.repair import Repair
+from ncp_ryu.control.chains.rollout import Rollout
+from ncp_ryu.control.chains.service import Chains
+from ncp_ryu.control.ingress.packet_ins import PacketIns
+from ncp_ryu.control.ingress.switches import Switches
+from ncp_ryu.control.network.discovery import Discovery
+from ncp_ryu.control.network.endpoints import Endpoints
+from ncp_ryu.control.network.topology import Topology
+from ncp_ryu.control.reconcile.counters import Counters
+from ncp_ryu.control.reconcile.flows import Flows
+from ncp_ryu.control.reconcile.forwarding import Forwarding
+from ncp_ryu.control.reconcile.instances import Instances
+from ncp_ryu.control.store.sqlite import Store
+from ncp_ryu.control.trace.tracer import Tracer
 from ncp_ryu.model.config import Config
 
 
@@ -43,18 +43,18 @@ class Controller:
         discovery = Discovery(loop, topology, endpoints)
 
         # What switches and agents should hold.
-        self.tables = tables = Tables(loop)
+        self.flows = flows = Flows(loop)
         self.instances = instances = Instances(loop, topology)
         self.counters = counters = Counters(loop, topology, instances)
-        forwarding = Forwarding(loop, topology, endpoints, tables, forward)
+        forwarding = Forwarding(loop, topology, endpoints, flows, forward)
 
         # The life of chains.
-        claims, numbers, turns = Claims(endpoints), Numbers(), Turns(loop)
-        self.health = health = Health(topology, endpoints, tables, instances)
-        registry = Registry(events, health)
-        planner = Planner(loop, topology, endpoints, tables, numbers, offload)
+        matches, allocator, turns = Matches(endpoints), Allocator(), Turns(loop)
+        self.diagnosis = diagnosis = Diagnosis(topology, endpoints, flows, instances)
+        registry = Registry(events, diagnosis)
+        planner = Planner(loop, topology, endpoints, flows, allocator, offload)
         rollout = Rollout(
-            loop, topology.ledger, tables, instances, forwarding, claims, numbers, counters
+            loop, topology.ledger, flows, instances, forwarding, matches, allocator, counters
         )
         repair = Repair(
             loop,
@@ -62,7 +62,7 @@ class Controller:
             store,
             topology,
             endpoints,
-            tables,
+            flows,
             instances,
             registry,
             planner,
@@ -74,9 +74,9 @@ class Controller:
             events,
             store,
             endpoints,
-            claims,
+            matches,
             counters,
-            health,
+            diagnosis,
             registry,
             planner,
             rollout,
@@ -86,16 +86,16 @@ class Controller:
         )
 
         # What switches send.
-        punts = Punts(
-            loop, events, topology, tables, discovery, endpoints, forwarding, claims, forward
+        packet_ins = PacketIns(
+            loop, events, topology, flows, discovery, endpoints, forwarding, matches, forward
         )
-        self.tracer = Tracer(loop, topology, tables, instances, claims)
-        self.switches = Switches(topology, tables, punts, counters, self.tracer, forward)
+        self.tracer = Tracer(loop, topology, flows, instances, matches)
+        self.switches = Switches(topology, flows, packet_ins, counters, self.tracer, forward)
 
         topology.recall()
         endpoints.recall()
         self.chains.recall()
-        numbers.resume()
+        allocator.resume()
         loop.spawn(self._sweep_when_all_are_back())
 
     async def _sweep_when_all_are_back(self) -> None:
@@ -108,5 +108,5 @@ class Controller:
             await self.loop.sleep(0.05)
         if recalled:
             await self.loop.sleep(0.1)
-        self.tables.sweep()
+        self.flows.sweep()
         self.instances.sweep()

@@ -5,17 +5,17 @@ from __future__ import annotations
 from ipaddress import ip_address
 from typing import Any
 
-from ncp_ryu.control.endpoints import Endpoints
-from ncp_ryu.control.health import Health
-from ncp_ryu.control.registry import Chain
-from ncp_ryu.control.topology import Topology
+from ncp_ryu.control.chains.diagnosis import Diagnosis
+from ncp_ryu.control.chains.registry import Chain
+from ncp_ryu.control.network.endpoints import Endpoints
+from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.model.labels import mac_text
 from ncp_ryu.model.units import ONE, plain
 
 Json = dict[str, Any]
 
 
-def chain_view(chain: Chain, health: Health) -> Json:
+def chain_view(chain: Chain, diagnosis: Diagnosis) -> Json:
     request, route, optimal = chain.version.request, chain.version.route, chain.version.optimal
     hosts = route.hosts if route else [None] * len(request.functions)
     legs: list[Json] = []
@@ -34,8 +34,8 @@ def chain_view(chain: Chain, health: Health) -> Json:
             for function, host in zip(request.functions, hosts)
         ],
         "legs": legs,
-        "delay": plain(health.delay(route)) if route else None,
-        "enforced": bool(route and health.is_enforced(route)),
+        "delay": plain(diagnosis.delay(route)) if route else None,
+        "enforced": bool(route and diagnosis.is_enforced(route)),
     }
 
 

@@ -13,8 +13,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from ncp_ryu import layouts
 from ncp_ryu.errors import NcpError
-from ncp_ryu.lab import isolation, layouts, machine, ovs
+from ncp_ryu.lab import isolation, machine, ovs
 from ncp_ryu.lab.process import Daemon, wait_for
 from ncp_ryu.northbound.client import Client
 from ncp_ryu.topologies.networks import Layout

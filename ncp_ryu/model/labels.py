@@ -1,9 +1,9 @@
 """The MAC addresses that steer a chain's packets.
 
 Every function instance has a number, and so has every chain, standing for its two endpoints. Call
-either a *stop*. While a packet is in a chain, its destination MAC is the label of its next stop:
+either a *waypoint*. While a packet is in a chain, its destination MAC is the label of the next:
 
-    0a:4e:43 | stop (22 bits) | lane (1 bit) | backward (1 bit)
+    0a:4e:43 | waypoint (22 bits) | lane (1 bit) | backward (1 bit)
 
 A chain runs in one of two *lanes*. A change is built in the idle lane and then the entry rules are
 switched over, so each packet stays in the version of the chain that it entered.
@@ -16,13 +16,13 @@ OURS = 0x0A4E44_000000
 """Addresses that the controller answers to: its own, and one for each chain with a NAT."""
 PREFIX_MASK = 0xFFFFFF_000000
 CONTROLLER = OURS
-MAX_STOP = (1 << 22) - 1
+MAX_WAYPOINT = (1 << 22) - 1
 PROBE_ID = 0x4E43
 """The IPv4 id or IPv6 flow label of the probe that a trace sends."""
 
 
-def label(stop: int, lane: int, backward: bool) -> int:
-    return LABELS | stop << 2 | lane << 1 | backward
+def label(waypoint: int, lane: int, backward: bool) -> int:
+    return LABELS | waypoint << 2 | lane << 1 | backward
 
 
 def nat_mac(chain: int) -> int:

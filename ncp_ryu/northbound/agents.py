@@ -6,11 +6,11 @@ from typing import Annotated, Any, Callable, Literal, Optional
 
 from pydantic import Field
 
+from ncp_ryu.control.base.loop import Future
 from ncp_ryu.control.controller import Controller
-from ncp_ryu.control.instances import Instance
-from ncp_ryu.control.loop import Future
+from ncp_ryu.control.reconcile.instances import Instance
 from ncp_ryu.errors import Refusal
-from ncp_ryu.model.labels import MAX_STOP
+from ncp_ryu.model.labels import MAX_WAYPOINT
 from ncp_ryu.model.schema import AmountOrZero, Bandwidth, Name, Schema, Word, parse
 from ncp_ryu.model.units import amount
 
@@ -18,7 +18,7 @@ MAX_UNANSWERED = 4096
 
 
 class Report(Schema):
-    id: Annotated[int, Field(ge=1, le=MAX_STOP)]
+    id: Annotated[int, Field(ge=1, le=MAX_WAYPOINT)]
     state: Literal["running", "restarting", "failed"]
     message: str = ""
     fingerprint: str = ""

@@ -9,9 +9,9 @@ from weakref import WeakSet
 
 from pydantic import Field
 
+from ncp_ryu.control.base.events import Signal
+from ncp_ryu.control.chains.registry import Chain
 from ncp_ryu.control.controller import Controller
-from ncp_ryu.control.events import Signal
-from ncp_ryu.control.registry import Chain
 from ncp_ryu.control.views import Json, chain_view, network_view
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.request import MatchFields, Request
@@ -89,20 +89,20 @@ class Methods:
 
     async def _create(self, request: Request) -> Json:
         chain = await self._chains.create(request)
-        view = chain_view(chain, self.controller.health)
+        view = chain_view(chain, self.controller.diagnosis)
         if chain in self._made:
             return view
         self._made.add(chain)
         return NewChain(view)
 
     async def _show(self, chain: Awaitable[Chain]) -> Json:
-        return chain_view(await chain, self.controller.health)
+        return chain_view(await chain, self.controller.diagnosis)
 
     async def _get(self, params: Named) -> Json:
-        return chain_view(self._chains.get(params.name), self.controller.health)
+        return chain_view(self._chains.get(params.name), self.controller.diagnosis)
 
     async def _list(self, _: NoParams) -> list[Json]:
-        return [chain_view(chain, self.controller.health) for chain in self._chains.all()]
+        return [chain_view(chain, self.controller.diagnosis) for chain in self._chains.all()]
 
     async def _stats(self, params: Named) -> Json:
         return await self.controller.counters.read(self._chains.get(params.name).version)

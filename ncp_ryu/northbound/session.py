@@ -8,7 +8,7 @@ import logging
 import re
 from typing import Any, Callable
 
-from ncp_ryu.control.loop import Timer
+from ncp_ryu.control.base.loop import Timer
 from ncp_ryu.errors import Refusal, brief, nearest
 from ncp_ryu.model.schema import parse
 from ncp_ryu.northbound.agents import AgentLink

@@ -8,18 +8,10 @@ import socket
 import ssl
 import stat
 from contextlib import ExitStack, suppress
-from ipaddress import ip_address
 
 from ncp_ryu import settings
 from ncp_ryu.errors import InputError, NcpError, brief
-from ncp_ryu.settings import Address
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
+from ncp_ryu.settings import Address, is_loopback
 
 
 def listen(address: Address, setting: str, held: ExitStack) -> socket.socket:

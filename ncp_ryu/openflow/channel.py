@@ -14,9 +14,8 @@ from typing import Any, Callable, TypeVar
 from ryu.ofproto import ofproto_v1_3 as ofp
 from ryu.ofproto import ofproto_v1_3_parser as parser
 
-from ncp_ryu.control.controller import Controller
-from ncp_ryu.control.loop import Future, settle
-from ncp_ryu.control.rules import (
+from ncp_ryu.control.base.loop import Future, settle
+from ncp_ryu.control.base.rules import (
     CONTROLLER,
     TAP_TAG,
     Change,
@@ -26,6 +25,7 @@ from ncp_ryu.control.rules import (
     Rule,
     port_meter_ids,
 )
+from ncp_ryu.control.controller import Controller
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model import lldp
 from ncp_ryu.openflow import codec, encoder

@@ -7,7 +7,7 @@ from typing import Any
 
 from ryu.ofproto import ofproto_v1_3 as ofp
 
-from ncp_ryu.control.rules import Counted, Fields, Item, Meter, Rule, fields
+from ncp_ryu.control.base.rules import Counted, Fields, Item, Meter, Rule, fields
 
 COOKIE, COOKIE_MASK = 0x4E43 << 48, 0xFFFF << 48
 """The top 16 bits of the cookie of each of our rules. We touch no others."""

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 
 from ryu.ofproto import ofproto_v1_3 as ofp
 
-from ncp_ryu.control.rules import Change, Fields, Meter, Rule, Value
+from ncp_ryu.control.base.rules import Change, Fields, Meter, Rule, Value
 from ncp_ryu.openflow.codec import COOKIE, COOKIE_MASK, METER_FLAGS
 
 _HEADER = struct.Struct("!BBHI")

@@ -8,12 +8,12 @@ from contextlib import ExitStack
 from typing import Any
 
 from ncp_ryu.errors import NcpError
-from ncp_ryu.northbound.sockets import is_loopback
+from ncp_ryu.settings import is_loopback
 
 log = logging.getLogger("ncp")
 
 
-def claim_openflow_ports(conf: Any, held: ExitStack) -> None:
+def reserve_openflow_ports(conf: Any, held: ExitStack) -> None:
     """Fail if Ryu's ports are taken. Ryu would share one with another controller in silence."""
     host = conf.ofp_listen_host
     tls = conf.ctl_privkey and conf.ctl_cert

@@ -19,7 +19,7 @@ _LARGEST = 2**60
 """CP-SAT refuses a model in which any sum might pass 2^62."""
 
 _Terms = list[tuple[int, IntVar]]
-_Stop = Mapping[Any, IntVar]
+_Waypoint = Mapping[Any, IntVar]
 """Where a leg may begin or end: each `Host` or endpoint's `Site`, and whether it is there."""
 
 
@@ -64,13 +64,13 @@ class Programme:
         carried: dict[Link, _Terms] = defaultdict(list)
         functions = iter(self._on)
         for demand in self._demands:
-            stops: list[_Stop] = [
+            waypoints: list[_Waypoint] = [
                 {demand.source: always} if demand.source else {},
                 *(next(functions) for _ in demand.functions),
                 {demand.destination: always} if demand.destination else {},
             ]
             delays: _Terms = []
-            for start, end, need in zip(stops, stops[1:], demand.bandwidths):
+            for start, end, need in zip(waypoints, waypoints[1:], demand.bandwidths):
                 self._check_time()
                 if not (start and end):
                     self._flows.append({})
@@ -125,7 +125,7 @@ class Programme:
         if monotonic() > self._deadline:
             raise TimeoutError
 
-    def _flow(self, start: _Stop, end: _Stop) -> dict[Link, IntVar]:
+    def _flow(self, start: _Waypoint, end: _Waypoint) -> dict[Link, IntVar]:
         flow = {}
         balance: dict[str, _Terms] = defaultdict(list)
         for links in self._network.outgoing.values():
@@ -133,17 +133,17 @@ class Programme:
                 flow[link] = used = self._model.new_bool_var("")
                 balance[link.source].append((1, used))
                 balance[link.target].append((-1, used))
-        for sign, stop in ((-1, start), (1, end)):
-            for device, chosen in stop.items():
+        for sign, waypoint in ((-1, start), (1, end)):
+            for device, chosen in waypoint.items():
                 balance[_site(device).switch].append((sign, chosen))
         for terms in balance.values():
             self._model.add(_total(terms) == 0)
         return flow
 
-    def _exits(self, stop: _Stop, other: _Stop) -> list[tuple[Link, IntVar]]:
+    def _exits(self, waypoint: _Waypoint, other: _Waypoint) -> list[tuple[Link, IntVar]]:
         """The access links at one end of a leg. A host's is unused if it is the other end too."""
         exits = []
-        for device, used in stop.items():
+        for device, used in waypoint.items():
             if uplink := _site(device).uplink:
                 if device in other:
                     chosen, used = used, self._model.new_bool_var("")

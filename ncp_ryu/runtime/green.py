@@ -9,7 +9,7 @@ from typing import Callable
 import eventlet
 from eventlet.queue import Empty, LightQueue
 
-from ncp_ryu.control.loop import Loop
+from ncp_ryu.control.base.loop import Loop
 
 _LONGEST_STEP = 0.25
 

@@ -10,7 +10,7 @@ import sys
 
 import eventlet
 
-from ncp_ryu.control.loop import Future, Loop
+from ncp_ryu.control.base.loop import Future, Loop
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.ledger import Ledger
 from ncp_ryu.model.placement import Demand

@@ -8,8 +8,7 @@ from typing import Any
 from ncp_ryu.errors import Refusal, brief
 from ncp_ryu.northbound.decoding import decode
 from ncp_ryu.northbound.session import is_token
-from ncp_ryu.northbound.sockets import is_loopback
-from ncp_ryu.settings import MAX_MESSAGE
+from ncp_ryu.settings import MAX_MESSAGE, is_loopback
 
 Environ = dict[str, Any]
 

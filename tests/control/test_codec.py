@@ -6,8 +6,8 @@ from tests.fake.connections import Datapath, ofproto_v1_3_parser
 from tests.fake.switch import Switch
 
 # isort: split
-from ncp_ryu.control import classifier, pipeline
-from ncp_ryu.control.rules import IN_PORT, Change, Meter, Rule, Table, fields
+from ncp_ryu.control.base.rules import IN_PORT, Change, Meter, Rule, Table, fields
+from ncp_ryu.control.compile import classifier, pipeline
 from ncp_ryu.model.request import Request
 from ncp_ryu.model.schema import parse
 from ncp_ryu.openflow import codec, encoder

@@ -5,7 +5,7 @@ from itertools import count, islice
 
 import pytest
 
-from ncp_ryu.control import forwarding
+from ncp_ryu.control.reconcile import forwarding
 from ncp_ryu.errors import Refusal
 from tests.fake import invariants
 from tests.fake.flows import Flow

@@ -5,7 +5,7 @@ from itertools import permutations
 import networkx as nx
 import pytest
 
-from ncp_ryu.control import forwarding
+from ncp_ryu.control.reconcile import forwarding
 from tests.fake import invariants, packets
 from tests.fake.layouts import from_graph, generated, request
 from tests.fake.switch import PACKET_IN

@@ -12,7 +12,7 @@ import ncp_ryu.openflow  # noqa: F401  (makes Ryu importable)
 # isort: split
 from ryu.lib.packet import packet
 
-from ncp_ryu.control import frames
+from ncp_ryu.control.base import frames
 from tests.fake import packets
 
 ADDRESSES = st.ip_addresses(network="fd00::/8")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ncp_ryu.control.loop import Future, Loop, Turns, settle
+from ncp_ryu.control.base.loop import Future, Loop, Turns, settle
 from ncp_ryu.errors import Refusal
 
 

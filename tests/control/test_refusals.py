@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from ncp_ryu.control import chains
+from ncp_ryu.control.chains import service
 from ncp_ryu.errors import Refusal
 from tests.fake import packets
 from tests.fake.layouts import request
@@ -137,12 +137,12 @@ def test_endpoints_with_no_way_between_them(build, square):
 
 
 def test_too_many_chains(net, monkeypatch):
-    monkeypatch.setattr(chains, "MAX_CHAINS", 1)
+    monkeypatch.setattr(service, "MAX_CHAINS", 1)
     assert refusal_of(net, "chain.create", request()).reason == "busy"
 
 
 def test_concurrent_requests_keep_to_the_limit_on_chains(build, square, monkeypatch):
-    monkeypatch.setattr(chains, "MAX_CHAINS", 1)
+    monkeypatch.setattr(service, "MAX_CHAINS", 1)
     net = build(square)
     calls = [net.client.begin("chain.create", request(f"c{n}", priority=n)) for n in range(3)]
     assert sum("result" in net.client.wait(call) for call in calls) == 1

@@ -195,7 +195,7 @@ class Life(RuleBasedStateMachine):
         self.go_on(2.5)
         for _ in range(40):
             states = {chain.state for chain in net.controller.chains.all()}
-            if net.controller.tables.sweeping and not self.calls and "pending" not in states:
+            if net.controller.flows.sweeping and not self.calls and "pending" not in states:
                 break
             self.go_on(0.5)
         self.go_on(0.5)

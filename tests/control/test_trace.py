@@ -5,7 +5,7 @@ from ipaddress import ip_address
 import pytest
 
 from ncp_ryu import Refusal
-from ncp_ryu.control.probe import Probe
+from ncp_ryu.control.trace.probe import Probe
 from tests.fake import invariants
 from tests.fake.layouts import request
 

@@ -96,7 +96,7 @@ class Agent:
         while frame and len(crossed) <= 64:
             mac = int.from_bytes(frame[:6], "big")
             ours = mac & labels.PREFIX_MASK == labels.LABELS
-            instance = self.instances.get(mac >> 2 & labels.MAX_STOP) if ours else None
+            instance = self.instances.get(mac >> 2 & labels.MAX_WAYPOINT) if ours else None
             if instance is None:
                 return crossed, frame if crossed else None
             if instance.state != "running":

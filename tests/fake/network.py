@@ -13,8 +13,8 @@ from collections import deque
 from dataclasses import dataclass, field
 from functools import partial
 
+from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.controller import Controller
-from ncp_ryu.control.loop import Loop
 from ncp_ryu.model.config import Config
 from ncp_ryu.model.schema import parse
 from ncp_ryu.northbound.methods import Methods

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ncp_ryu.control import frames
+from ncp_ryu.control.base import frames
 from ncp_ryu.model import labels, lldp
 from tests.control.test_discovery import assert_picture_is_true
 from tests.fake import invariants, packets

@@ -8,7 +8,7 @@ from ipaddress import ip_address
 
 import pytest
 
-from ncp_ryu.control import frames
+from ncp_ryu.control.base import frames
 from ncp_ryu.lab.process import wait_for
 from ncp_ryu.lab.stream import Stream
 from ncp_ryu.lab.traffic import Flow, measure

@@ -7,7 +7,7 @@ import networkx as nx
 import pytest
 
 from ncp_ryu.errors import InputError
-from ncp_ryu.lab.layouts import load
+from ncp_ryu.layouts import load
 from ncp_ryu.topologies import networks
 
 

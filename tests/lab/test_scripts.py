@@ -10,7 +10,7 @@ import pytest
 from ncp_ryu.lab import ovs
 from ncp_ryu.lab.lab import Lab
 from ncp_ryu.lab.process import run
-from ncp_ryu.lab.soak import run as soak
+from scripts.soaking import run as soak
 
 pytestmark = pytest.mark.lab
 
@@ -21,7 +21,7 @@ def python(*arguments):
 
 
 def test_a_short_soak_breaks_no_promise():
-    done = python("ncp_ryu.lab.soak", "--faults", "8", "--seed", "1")
+    done = python("scripts.soaking", "--faults", "8", "--seed", "1")
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.startswith("8 faults")
     assert "skipped a function: 0\nchains lost: 0\nleaks: 0\ntracebacks: 0" in done.stdout

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ncp_ryu import layouts
 from ncp_ryu.errors import InputError, NcpError
-from ncp_ryu.lab import layouts
 from ncp_ryu.study.networks import Defaults, Graph, load
 from ncp_ryu.study.networks.speeds import in_text
 

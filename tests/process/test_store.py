@@ -6,8 +6,8 @@ from contextlib import closing
 
 import pytest
 
+from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.controller import Controller
-from ncp_ryu.control.loop import Loop
 from ncp_ryu.errors import NcpError
 from ncp_ryu.model.config import Config
 from tests.control.test_store import FORMAT_1

@@ -13,8 +13,9 @@ from math import dist
 import pytest
 from click.testing import CliRunner
 
+from ncp_ryu import layouts
 from ncp_ryu.cli import main
-from ncp_ryu.lab import faults, layouts
+from ncp_ryu.lab import faults
 from ncp_ryu.lab.lab import Lab
 from ncp_ryu.lab.process import wait_for
 from ncp_ryu.lab.stream import Stream

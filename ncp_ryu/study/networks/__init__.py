@@ -5,9 +5,8 @@ from __future__ import annotations
 import os
 import re
 
-from ncp_ryu import files
+from ncp_ryu import files, layouts
 from ncp_ryu.errors import InputError, brief, nearest
-from ncp_ryu.lab import layouts
 from ncp_ryu.study.networks import gml, graphml, hub
 from ncp_ryu.study.networks.graph import Graph
 from ncp_ryu.study.networks.records import NO_DEFAULTS, Defaults, Link, Node

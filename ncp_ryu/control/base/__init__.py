@@ -1,0 +1,1 @@
+"""Plumbing and plain values that all other layers use."""

@@ -1,0 +1,123 @@
+"""Flow rules and meters as plain values, and the connection to a switch that takes them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from enum import IntEnum
+from typing import NamedTuple, Protocol, Union
+
+from ncp_ryu.control.base.loop import Future
+
+IN_PORT, TABLE, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD
+TAP_TAG = 1 << 32
+"""Marks the rules that copy a trace's probe to us. No chain has this number."""
+
+Value = Union[int, tuple[int, int]]
+"""A field's value, or its (value, mask). Addresses are numbers too."""
+Fields = tuple[tuple[str, Value], ...]
+
+
+class Table(IntEnum):
+    ADMIT = 0
+    STEER = 1
+    CLASSIFY = 2
+    FORWARD = 3
+    PUNT = 4
+
+
+def fields(**values: Value) -> Fields:
+    """A match, by OpenFlow's field names, in the one order that makes equal matches equal."""
+    return tuple(sorted(values.items()))
+
+
+class Rule(NamedTuple):
+    """Meter, then set fields, then output or go to a table. With none of them it drops.
+
+    `tag` is the low part of the cookie. On entry rules it is the chain's number, for counting.
+    """
+
+    table: int
+    priority: int
+    match: Fields
+    output: int | None = None
+    goto: int | None = None
+    meter: int | None = None
+    rewrite: Fields = ()
+    tag: int = 0
+
+    @property
+    def key(self) -> Hashable:
+        return self[:3]
+
+
+class Meter(NamedTuple):
+    id: int
+    kbps: int
+    burst_kbits: int
+
+    @property
+    def key(self) -> Hashable:
+        return self.id
+
+    @classmethod
+    def limiting(cls, meter_id: int, bits_per_second: int) -> Meter:
+        """A third of a second of burst lets TCP fill the rate; ten packets let it start."""
+        kbps = min(max(1, -(-bits_per_second // 1000)), 0xFFFFFFFF)
+        return cls(meter_id, kbps, min(max(kbps // 3, 128), 1_000_000))
+
+
+Item = Union[Rule, Meter]
+Placed = tuple[str, Item]
+"""A rule or meter, with the name of its switch."""
+
+
+class Change(NamedTuple):
+    """What a switch has under some key, and what it should have."""
+
+    old: Item | None
+    new: Item | None
+
+
+class Counted(NamedTuple):
+    rule: Rule
+    packets: int
+    bytes: int
+
+
+def port_meter_ids(max_meters: int) -> range:
+    """The upper half of a switch's meter ids is ours. Its first quarter goes by port number."""
+    return range(max_meters // 2 + 1, max_meters // 2 + 1 + max_meters // 8)
+
+
+def chain_meter_ids(max_meters: int) -> range:
+    return range(port_meter_ids(max_meters).stop, max_meters + 1)
+
+
+class Channel(Protocol):
+    """One connection to a switch. No call blocks; futures are refused when it closes."""
+
+    ports: dict[int, int]
+    """The speed in bit/s of each port that is up."""
+    max_meters: int
+
+    def apply(self, changes: Sequence[Change]) -> Future[dict[Hashable, str]]:
+        """Send changes in order, then a barrier. Gives the switch's complaint for each bad key."""
+
+    def barrier(self) -> Future[None]: ...
+
+    def read_rules(self, tag: int | None = None) -> Future[list[Counted]]:
+        """Our rules: all, or those with one tag."""
+
+    def read_rule(self, rule: Rule) -> Future[Counted | None]:
+        """What the switch has of ours under this rule's key."""
+
+    def count_rules(self) -> Future[int]: ...
+
+    def read_meters(self) -> Future[list[Meter]]:
+        """Our meters."""
+
+    def read_meter_drops(self, meter_id: int) -> Future[int]: ...
+
+    def send_frame(self, frame: bytes, ports: Iterable[int], in_port: int = CONTROLLER) -> None: ...
+
+    def close(self, why: str) -> None: ...

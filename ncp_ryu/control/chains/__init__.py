@@ -1,0 +1,1 @@
+"""The life of a chain: admission, placement, rollout, state and repair."""

@@ -1,0 +1,129 @@
+"""Holds a placed chain against the network as it is now. A chain's state comes only from here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+from ncp_ryu.control.network.endpoints import Endpoints
+from ncp_ryu.control.network.topology import Topology
+from ncp_ryu.control.reconcile.flows import Flows
+from ncp_ryu.control.reconcile.instances import Instances
+from ncp_ryu.control.store.records import Route, Version
+from ncp_ryu.model.units import amount
+
+
+class Severity(IntEnum):
+    DOUBT = 1
+    """Unconfirmed, and may be fine. Wait: every doubt has a deadline."""
+    AVOID = 2
+    """In doubt for long enough that a way round is better, if there is one."""
+    BROKEN = 3
+
+
+class Fault(NamedTuple):
+    severity: Severity
+    text: str
+    instance: int | None = None
+    shared: bool = False
+    """Whether it may end when another chain gives way."""
+
+
+class Diagnosis:
+    def __init__(
+        self, topology: Topology, endpoints: Endpoints, flows: Flows, instances: Instances
+    ) -> None:
+        self._topology = topology
+        self._endpoints = endpoints
+        self._flows = flows
+        self._instances = instances
+
+    def faults(self, version: Version) -> list[Fault]:
+        """All that is wrong with a chain that has a route, the worst first."""
+        route = version.route
+        assert route
+        faults = [
+            *self._switches(version, route),
+            *self._links(route),
+            *self._ends(version),
+            *self._functions(version, route),
+            *self._promises(version, route),
+        ]
+        return sorted(faults, key=lambda fault: -fault.severity)
+
+    def delay(self, route: Route) -> int:
+        return self._topology.route_delay(route)
+
+    def is_enforced(self, route: Route) -> bool:
+        """Whether the chain has its meters, and every switch on its way meters other traffic."""
+        known = self._topology.switches
+        return route.policed and all(s in known and known[s].max_meters for s in route.switches)
+
+    def _switches(self, version: Version, route: Route) -> Iterator[Fault]:
+        names = route.switches
+        for name in names:
+            switch = self._topology.switches.get(name)
+            if switch is None:
+                yield Fault(Severity.BROKEN, f"switch {name} is gone")
+            elif not switch.channel:
+                severity = Severity.AVOID if switch.avoided else Severity.DOUBT
+                yield Fault(severity, f"switch {name} is not connected")
+            elif not self._flows.in_sync(name):
+                yield Fault(Severity.DOUBT, f"the rules of switch {name} are being checked")
+        if complaint := self._flows.complaint(("chain", version.request.name), names):
+            yield Fault(Severity.BROKEN, complaint)
+
+    def _links(self, route: Route) -> Iterator[Fault]:
+        for leg in route.legs:
+            for a, b in zip(leg, leg[1:]):
+                port = self._topology.port(a.switch, a.out_port)
+                link = f"the link from {a.switch} to {b.switch}"
+                if not port or not port.peer or str(port.peer) != f"{b.switch}:{b.in_port}":
+                    yield Fault(Severity.BROKEN, f"{link} is down")
+                elif not port.confirmed:
+                    yield Fault(Severity.DOUBT, f"{link} is not confirmed")
+
+    def _ends(self, version: Version) -> Iterator[Fault]:
+        for ip, end in zip((version.request.source, version.request.destination), version.ends):
+            endpoint = self._endpoints.by_ip.get(ip)
+            if endpoint is None:
+                severity = Severity.DOUBT if self._endpoints.may_return(ip) else Severity.BROKEN
+                yield Fault(severity, f"endpoint {ip} is gone")
+            elif endpoint.end != end:
+                yield Fault(Severity.BROKEN, f"endpoint {ip} is now on {endpoint.port}")
+            elif not endpoint.confirmed:
+                yield Fault(Severity.DOUBT, f"endpoint {ip} has not answered yet")
+
+    def _functions(self, version: Version, route: Route) -> Iterator[Fault]:
+        for at, (name, number) in enumerate(zip(route.hosts, route.instances)):
+            host, instance = self._topology.hosts.get(name), self._instances.get(name, number)
+            function = f"function {at + 1} ({version.request.functions[at].type}) on {name}"
+            arrival = route.legs[at][-1] if route.legs[at] else None
+            if not host or not host.port:
+                yield Fault(Severity.BROKEN, f"host {name} is gone")
+            elif arrival and str(host.port) != f"{arrival.switch}:{arrival.out_port}":
+                yield Fault(Severity.BROKEN, f"host {name} is now on {host.port}")
+            elif not host.confirmed:
+                yield Fault(Severity.DOUBT, f"host {name} is not confirmed")
+            elif instance and instance.state == "failed":
+                yield Fault(Severity.BROKEN, f"{function} failed: {instance.message}", number)
+            elif not instance or instance.state != "running":
+                yield Fault(
+                    Severity.DOUBT, f"{function} is {instance.state if instance else 'starting'}"
+                )
+
+    def _promises(self, version: Version, route: Route) -> Iterator[Fault]:
+        """A restart may bring a smaller capacity, a slower link or a longer delay."""
+        ledger, max_delay = self._topology.ledger, version.request.max_delay
+        for name in route.usage.cpu:
+            if name in ledger.hosts and ledger.hosts[name].free < 0:
+                yield Fault(
+                    Severity.BROKEN, f"host {name} has less capacity than before", shared=True
+                )
+        for link_id in route.usage.bandwidth:
+            if (link := ledger.links.get(link_id)) and link.free < 0:
+                text = f"the link from {link.source} to {link.target} is slower than before"
+                yield Fault(Severity.BROKEN, text, shared=True)
+        if max_delay is not None and self.delay(route) > amount(max_delay):
+            yield Fault(Severity.BROKEN, "its paths take longer than max_delay")

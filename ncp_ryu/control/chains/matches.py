@@ -1,0 +1,119 @@
+"""Which chain takes which packets and has which NAT addresses. No two may have the same."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+from ncp_ryu.control.network.endpoints import Endpoints
+from ncp_ryu.control.store.records import End, Version
+from ncp_ryu.errors import Refusal
+from ncp_ryu.model.match import Match
+from ncp_ryu.model.request import Request
+
+
+class _Entry(NamedTuple):
+    chain: str
+    sender: str
+    """The endpoint that the packets come in from."""
+    match: Match
+    backward: bool
+
+
+class Matches:
+    def __init__(self, endpoints: Endpoints) -> None:
+        self._endpoints = endpoints
+        self._held: dict[str, tuple[Version, ...]] = {}
+        self._nats: dict[str, Version] = {}
+        self._pinned: dict[str, set[str]] = {}
+        # By priority, then by pair of addresses. Matches with a prefix go under None.
+        self._matches: dict[int, dict[Hashable, list[_Entry]]] = {}
+
+    def nat_number(self, address: str) -> int | None:
+        """The number of the chain whose NAT has an address."""
+        return self._nats[address].number if address in self._nats else None
+
+    def check(self, request: Request) -> None:
+        """Refuse a request that wants what another chain, or an endpoint, has."""
+        for address in request.nat_addresses:
+            other = self._nats[address].request.name if address in self._nats else request.name
+            if other != request.name:
+                message = f"the NAT address {address} belongs to chain {other!r}; choose another"
+                raise Refusal("overlap", message, {"chain": other})
+            if address in self._endpoints.by_ip or self._endpoints.is_pinned(address):
+                message = f"the NAT address {address} belongs to an endpoint; choose an unused one"
+                raise Refusal("overlap", message)
+        forward, *replies = request.matches
+        if any(map(forward.overlaps, replies)) and self._same_port(
+            request.source, request.destination
+        ):
+            message = "its match overlaps its own replies, which enter by the same port; narrow it"
+            raise Refusal("overlap", message, {"chain": request.name})
+        for mine in _entries(request):
+            for theirs in self._rivals(mine, request.priority):
+                raise Refusal(
+                    "overlap",
+                    f"{'its replies overlap' if mine.backward else 'its match overlaps'} "
+                    f"{'the replies of ' if theirs.backward else ''}chain {theirs.chain!r} at "
+                    f"priority {request.priority}; narrow the match or use another priority",
+                    {"chain": theirs.chain},
+                )
+
+    def outranked_by(self, request: Request, match: Match) -> str | None:
+        """A chain of higher priority that takes some of these packets from a request's source."""
+        mine = _Entry(request.name, request.source, match, False)
+        above = (priority for priority in self._matches if priority > request.priority)
+        return next((rival.chain for p in above for rival in self._rivals(mine, p)), None)
+
+    def hold(self, chain: str, *versions: Version) -> None:
+        """Replace what a chain takes. While it changes, that is for two versions."""
+        for version in self._held.pop(chain, ()):
+            priority = version.request.priority
+            for address in version.request.nat_addresses:
+                self._nats.pop(address, None)
+            for entry in _entries(version.request):
+                by_pair, pair = self._matches[priority], _pair(entry.match)
+                by_pair[pair].remove(entry)
+                if not by_pair[pair]:
+                    del by_pair[pair]
+        pinned: dict[str, End] = {}
+        for version in versions:
+            request = version.request
+            self._held[chain] = versions
+            self._nats.update(dict.fromkeys(request.nat_addresses, version))
+            pinned.update(zip((request.source, request.destination), version.ends))
+            for entry in _entries(request):
+                by_pair = self._matches.setdefault(request.priority, {})
+                by_pair.setdefault(_pair(entry.match), []).append(entry)
+        for ip in self._pinned.pop(chain, set()) - pinned.keys():
+            self._endpoints.unpin(ip, chain)
+        for ip, end in pinned.items():
+            self._pinned.setdefault(chain, set()).add(ip)
+            self._endpoints.pin(ip, chain, end)
+
+    def _rivals(self, mine: _Entry, priority: int) -> Iterator[_Entry]:
+        by_pair, pair = self._matches.get(priority, {}), _pair(mine.match)
+        for group in (by_pair.get(pair, ()), by_pair.get(None, ())) if pair else by_pair.values():
+            for theirs in group:
+                if (
+                    theirs.chain != mine.chain
+                    and theirs.match.overlaps(mine.match)
+                    and self._same_port(theirs.sender, mine.sender)
+                ):
+                    yield theirs
+
+    def _same_port(self, a: str, b: str) -> bool:
+        known = self._endpoints.by_ip
+        return a == b or (a in known and b in known and known[a].port is known[b].port)
+
+
+def _entries(request: Request) -> Iterator[_Entry]:
+    for sender, match, backward in zip(
+        (request.source, request.destination), request.matches, (False, True)
+    ):
+        yield _Entry(request.name, sender, match, backward)
+
+
+def _pair(match: Match) -> Hashable:
+    single = match.source.num_addresses == match.destination.num_addresses == 1
+    return (match.source, match.destination) if single else None

@@ -1,0 +1,169 @@
+"""Compiles one version of a chain into rules, meters and function instances. No state is kept.
+
+- *Entries* classify packets where they come in, and write the first label.
+- *Paths* carry labelled packets from port to port. A label counts only on the port where it is
+  expected, so no endpoint can enter midway. The last switch restores the real MACs.
+- *Guards* at both ends drop matching packets that no entry took, so that they never go the ordinary
+  way. They are all that is left of a chain that is down.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from ipaddress import ip_address
+from typing import Any, NamedTuple
+
+from ncp_ryu.control.base.frames import ARP
+from ncp_ryu.control.base.rules import IN_PORT, Meter, Placed, Rule, Table, fields
+from ncp_ryu.control.compile import classifier, pipeline
+from ncp_ryu.control.store.records import Hop, Route, Version
+from ncp_ryu.model import labels
+from ncp_ryu.model.match import Match
+from ncp_ryu.model.request import MAX_PRIORITY
+from ncp_ryu.model.units import amount
+
+_GUARD, _ENTRY, _FRAGMENTS = range(3)
+
+Spec = dict[str, Any]
+"""An instance, as an agent is told of it."""
+
+
+class Steering(NamedTuple):
+    paths: list[Placed]
+    entries: list[Placed]
+    guards: list[Placed]
+    version: Version | None
+
+    @property
+    def all(self) -> list[Placed]:
+        return [*self.paths, *self.entries, *self.guards]
+
+
+def compile_rules(version: Version | None) -> Steering:
+    steering = Steering([], [], [], version)
+    if version:
+        for backward in (False, True)[: len(version.request.matches)]:
+            steering.guards.extend(_guards(version, backward))
+            if version.route:
+                _steer(steering, version, version.route, backward)
+        steering.guards.extend(_nat_responder(version))
+    return steering
+
+
+def compile_common_guards(old: Version, new: Version) -> list[Placed]:
+    """Guards for the time of a change: only for packets that both versions take.
+
+    Others may rightly be on the ordinary way, just before the change or just after it.
+    """
+    guards = [*_nat_responder(old), *_nat_responder(new)]
+    for backward, before, after in zip((False, True), old.request.matches, new.request.matches):
+        if before.overlaps(after):
+            guards.extend(_guards(new, backward, before.common(after)))
+    return guards
+
+
+def compile_instances(*versions: Version | None) -> dict[tuple[str, int], Spec]:
+    """The instances of a chain by host and number, with each version wired into its own lane.
+
+    A lane that no version runs in is wired like the other, so rerouting needs nothing of agents.
+    """
+    specs: dict[tuple[str, int], Spec] = {}
+    for version in versions:
+        if version and (route := version.route):
+            waypoints = (version.number, *route.instances, version.number)
+            for at, function in enumerate(version.request.functions):
+                neighbours = [waypoints[at], waypoints[at + 2]]
+                spec: Spec = {
+                    "id": waypoints[at + 1],
+                    "chain": version.request.name,
+                    "type": function.type,
+                    "params": function.params,
+                    "lanes": [neighbours, neighbours],
+                }
+                spec = specs.setdefault((route.hosts[at], waypoints[at + 1]), spec)
+                spec["lanes"][route.lane] = neighbours
+    return specs
+
+
+def _steer(steering: Steering, version: Version, route: Route, backward: bool) -> None:
+    request = version.request
+    start, end = version.ends[::-1] if backward else version.ends
+    waypoints = (version.number, *route.instances, version.number)
+    first_leg, last_leg = (len(route.hosts), 0) if backward else (0, len(route.hosts))
+    meters = {p.leg: p.meter for p in route.policers if p.backward == backward}
+    translated = request.nat_addresses and not backward
+    real_macs = fields(
+        eth_dst=end.mac, eth_src=labels.nat_mac(version.number) if translated else start.mac
+    )
+
+    for leg, hops in enumerate(route.legs):
+        label = labels.label(waypoints[leg if backward else leg + 1], route.lane, backward)
+        way = [Hop(h.switch, h.out_port, h.in_port) for h in reversed(hops)] if backward else hops
+        to_label = ("eth_dst", label)
+        for at, (switch, in_port, out_port) in enumerate(way):
+            match = (to_label, ("in_port", in_port))
+            output = IN_PORT if out_port == in_port else out_port
+            rule = Rule(Table.STEER, pipeline.STEERING, match, output)
+            if at == 0 and leg in meters:
+                meter = Meter.limiting(meters[leg], amount(request.leg_bandwidths[leg]))
+                steering.paths.append((switch, meter))
+                rule = rule._replace(meter=meter.id)
+            if at == len(way) - 1 and leg == last_leg:
+                rule = rule._replace(rewrite=real_macs)
+            if at == 0 and leg == first_leg:
+                entry = rule._replace(
+                    table=Table.CLASSIFY,
+                    priority=_priority(version, _ENTRY),
+                    rewrite=fields(eth_dst=label),
+                    tag=version.number,
+                )
+                steering.entries.extend(
+                    (switch, entry._replace(match=fields(**packets, in_port=in_port)))
+                    for packets in classifier.packets(request.matches[backward], start.masks_ports)
+                )
+            else:
+                steering.paths.append((switch, rule))
+
+
+def _guards(version: Version, backward: bool, only: Match | None = None) -> Iterator[Placed]:
+    request = version.request
+    bypass = version.route is None and request.on_failure == "bypass"
+    match = request.matches[0].replies() if bypass and backward else request.matches[backward]
+    # A prefix stands for what lies behind one gateway. Others' packets are not this chain's.
+    sender = {"eth_src": version.ends[backward].mac} if match.source.num_addresses > 1 else {}
+    rule = Rule(Table.CLASSIFY, 0, (), goto=Table.FORWARD if bypass else None)
+    for end in {end.switch: end for end in version.ends}.values():
+        for rank, matches in (
+            (_GUARD, classifier.packets(only or match, end.masks_ports)),
+            (_FRAGMENTS, [] if bypass else classifier.fragments(only or match)),
+        ):
+            for packets in matches:
+                guard = rule._replace(
+                    priority=_priority(version, rank), match=fields(**packets, **sender)
+                )
+                yield end.switch, guard
+
+
+def _nat_responder(version: Version) -> Iterator[Placed]:
+    """Answers the destination's ARP for the NAT address, even while the controller is away."""
+    request, end = version.request, version.ends[1]
+    if request.nat_addresses and ":" not in request.destination:
+        nat, asker = (int(ip_address(a)) for a in (request.nat_addresses[-1], request.destination))
+        mac = labels.nat_mac(version.number)
+        question = fields(
+            in_port=end.port, eth_type=ARP, arp_op=1, arp_sha=end.mac, arp_spa=asker, arp_tpa=nat
+        )
+        answer = fields(
+            eth_src=mac,
+            eth_dst=end.mac,
+            arp_op=2,
+            arp_sha=mac,
+            arp_spa=nat,
+            arp_tha=end.mac,
+            arp_tpa=asker,
+        )
+        yield end.switch, Rule(Table.ADMIT, pipeline.NAT_ARP, question, IN_PORT, rewrite=answer)
+
+
+def _priority(version: Version, rank: int) -> int:
+    return pipeline.EXEMPT + 1 + 3 * (version.request.priority + MAX_PRIORITY) + rank

@@ -1,0 +1,1 @@
+"""What switches send: their connections and their packet-ins."""

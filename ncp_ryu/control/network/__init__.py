@@ -1,0 +1,1 @@
+"""What the network is: switches, links, compute hosts and endpoints."""

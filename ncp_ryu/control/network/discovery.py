@@ -1,0 +1,249 @@
+"""Finds links and compute hosts by LLDP, and notices when they fall silent.
+
+Every probe carries a fresh random number, so none can be forged. A new link must carry probes made
+for the purpose, both ways and promptly, so a recorded one proves nothing. And no link is declared
+dead by the clock alone: barriers first show that its probes left one switch and that nothing from
+the other is still waiting to be read, so a busy controller or switch raises no false alarm.
+"""
+
+from __future__ import annotations
+
+import hmac
+import secrets
+from collections import deque
+from dataclasses import dataclass, field
+
+from ncp_ryu.control.base.loop import Future, Loop, settle
+from ncp_ryu.control.base.rules import Channel
+from ncp_ryu.control.network.endpoints import Endpoints
+from ncp_ryu.control.network.topology import Port, Switch, Topology
+from ncp_ryu.errors import Refusal
+from ncp_ryu.model import labels, lldp
+
+TICK = 0.4
+"""Seconds between probes of a link in a small network, and until a missing one is noticed."""
+PROBES_PER_SECOND = 1000
+SLOWEST = 2.8
+"""A large network is probed less often, but never less than once in this many seconds."""
+EDGE_INTERVAL = 2.0
+RETRIES, RETRY_WAIT = 3, 0.25
+SETTLE = 0.3
+"""How long a new port has to show that it leads to a switch, before its endpoints are heard."""
+FLAP_MEMORY, LONGEST_HOLD = 30.0, 5.0
+
+_SOURCE = labels.CONTROLLER.to_bytes(6, "big")
+
+
+@dataclass
+class _Watch:
+    settled_at: float
+    due: float = 0.0
+    proofs: deque[bytes] = field(default_factory=lambda: deque(maxlen=3 * RETRIES + 2))
+    unanswered: bool = False
+    testing: bool = False
+    candidate: Port | None = None
+    arrived: Future[None] | None = None
+
+
+class Discovery:
+    def __init__(self, loop: Loop, topology: Topology, endpoints: Endpoints) -> None:
+        self._loop = loop
+        self._topology = topology
+        self._endpoints = endpoints
+        self._watches: dict[Port, _Watch] = {}
+        self._channels: dict[Switch, Channel] = {}
+        self._returns: dict[str, tuple[int, float]] = {}
+        topology.port_changed.listeners.append(self._port_changed)
+        topology.switch_changed.listeners.append(self._switch_changed)
+
+    def unsettled_for(self, port: Port) -> float:
+        """Seconds to wait before taking what comes from a port as an endpoint's word."""
+        watch = self._watches.get(port)
+        if watch is None or (watch.candidate and not port.trunk):
+            return SETTLE
+        return max(0.0, watch.settled_at - self._loop.now)
+
+    def receive(self, port: Port, frame: bytes) -> None:
+        """Take in an LLDP frame. ValueError if it is malformed, forged or stale."""
+        message = lldp.parse(frame)
+        if message is None or port not in self._watches:
+            return
+        if message.kind == lldp.ECHO:
+            self._echo(port, message)
+            return
+        origin = self._topology.port(message.chassis.decode(), int(message.port))
+        watch = self._watches.get(origin) if origin else None
+        if not origin or not watch or message.proof not in watch.proofs:
+            raise ValueError("not a probe that we sent lately")
+        if port in (origin.peer, watch.candidate):
+            self._heard(watch)
+            if origin.peer and not origin.confirmed:
+                self._topology.link(origin, port)
+        elif origin is not port:
+            self._consider(origin, port)
+
+    def _echo(self, port: Port, message: lldp.Lldp) -> None:
+        host = self._topology.hosts.get(message.chassis.decode())
+        signature, proof = (
+            message.proof[: lldp.SIGNATURE_SIZE],
+            message.proof[lldp.SIGNATURE_SIZE :],
+        )
+        if (
+            not host
+            or not host.key
+            or not hmac.compare_digest(signature, lldp.sign(host.key, proof))
+        ):
+            raise ValueError("not signed by a connected agent")
+        watch = self._watches[port]
+        if proof not in watch.proofs:
+            self.probe(port)
+        elif not port.peer:
+            self._heard(watch)
+            if host.port is not port or not host.confirmed:
+                port.trunk = False
+                watch.due = 0
+                self._topology.attach(host, port)
+
+    def _heard(self, watch: _Watch) -> None:
+        watch.unanswered = False
+        if watch.arrived:
+            watch.arrived.resolve(None)
+
+    def _switch_changed(self, switch: Switch) -> None:
+        if not switch.channel:
+            self._channels.pop(switch, None)
+        elif self._channels.get(switch) is not switch.channel:
+            self._channels[switch] = switch.channel
+            self._loop.spawn(self._patrol(switch, switch.channel))
+
+    def _port_changed(self, port: Port) -> None:
+        if not port.up or not port.switch.channel:
+            self._watches.pop(port, None)
+        elif port not in self._watches:
+            self._watches[port] = _Watch(self._loop.now + (0 if port.endpoints else SETTLE))
+            self.probe(port)
+
+    async def _patrol(self, switch: Switch, channel: Channel) -> None:
+        await self._loop.sleep(TICK * (switch.dpid * 0.618 % 1))  # out of step with the others
+        while switch.channel is channel:
+            interval = min(len(self._watches) / PROBES_PER_SECOND, SLOWEST)
+            for port in switch.ports.values():
+                watch = self._watches[port]
+                if watch.testing:
+                    continue
+                if watch.unanswered and _far_end_ready(port):
+                    watch.testing = True
+                    self._loop.spawn(self._check(port, watch))
+                elif watch.due <= self._loop.now:
+                    idle = not port.trunk and not port.host
+                    watch.due = self._loop.now + (interval + EDGE_INTERVAL if idle else interval)
+                    watch.due -= TICK / 2
+                    self.probe(port)
+            await self._loop.sleep(TICK)
+
+    def probe(self, port: Port) -> None:
+        watch = self._watches.get(port)
+        if watch and port.switch.channel:
+            proof = secrets.token_bytes(12)
+            watch.proofs.append(proof)
+            watch.unanswered = _far_end_ready(port)
+            probe = lldp.Lldp(lldp.PROBE, port.switch.name.encode(), b"%d" % port.number, proof)
+            port.switch.channel.send_frame(lldp.build(_SOURCE, probe), [port.number])
+
+    async def _check(self, port: Port, watch: _Watch) -> None:
+        """A probe went missing. Find out whether the link or host is really gone."""
+        peer, host = port.peer, port.host
+        try:
+            await _caught_up(port, peer or port)
+            if not watch.unanswered or await self._crosses(port, watch, peer or port, copies=3):
+                return
+            if self._watches.get(port) is not watch or not _far_end_ready(port):
+                return
+            if peer and port.peer is peer:
+                self._topology.unlink(port, "it carries no LLDP")
+            elif host and port.host is host:
+                self._topology.detach(host, "it answers no LLDP")
+        finally:
+            watch.testing = watch.unanswered = False
+
+    async def _crosses(self, port: Port, watch: _Watch, far: Port, copies: int) -> bool:
+        arrived = watch.arrived = Future(self._loop)
+        delay = self._topology.delay((port.switch.name, port.number), (far.switch.name, far.number))
+        for _ in range(RETRIES):
+            for _ in range(copies):
+                self.probe(port)
+            if await self._loop.wait(arrived, RETRY_WAIT + delay / 1e9):
+                break
+            await _caught_up(port, far)
+        if not arrived.done:
+            # The probes have surely left by now. Give the last ones time to cross.
+            await self._loop.wait(arrived, RETRY_WAIT / 2)
+            await _caught_up(far)
+        return arrived.done
+
+    def _consider(self, a: Port, b: Port) -> None:
+        watches = self._watches[a], self._watches[b]
+        if a.peer or b.peer or a.host or b.host or any(watch.testing for watch in watches):
+            return
+        if a.endpoints or b.endpoints:
+            # Endpoints that pass our probes along do not make a link. But these may be gone.
+            for address in (*a.endpoints, *b.endpoints):
+                self._endpoints.check(address)
+            return
+        for watch, candidate in zip(watches, (b, a)):
+            watch.proofs.clear()
+            watch.testing, watch.candidate = True, candidate
+        self._loop.spawn(self._prove(a, b, watches))
+
+    async def _prove(self, a: Port, b: Port, watches: tuple[_Watch, _Watch]) -> None:
+        def unchanged() -> bool:
+            same = self._watches.get(a) is watches[0] and self._watches.get(b) is watches[1]
+            return same and not (a.host or b.host or a.endpoints or b.endpoints)
+
+        try:
+            there = self._loop.spawn(self._crosses(a, watches[0], b, copies=1))
+            back = self._loop.spawn(self._crosses(b, watches[1], a, copies=1))
+            if await settle([there, back]) or not (
+                there.result() and back.result() and unchanged()
+            ):
+                return
+            hold = self._hold(min(str(a), str(b)))
+            if hold or a.switch is b.switch:
+                a.trunk = b.trunk = True
+                self._topology.refresh(a, b)
+                await self._loop.sleep(hold)
+            if unchanged() and a.switch is not b.switch:
+                self._topology.link(a, b)
+        finally:
+            for watch in watches:
+                watch.testing, watch.candidate, watch.due = False, None, 0
+
+    def _hold(self, link: str) -> float:
+        """How long a link must stay up before it is used: longer each time that it returns."""
+        count, _ = self._returns.get(link, (0, 0.0))
+        self._returns[link] = (count + 1, self._loop.now)
+        if not count:
+            self._loop.later(FLAP_MEMORY, lambda: self._forgive(link))
+        return min(LONGEST_HOLD, 0.25 * 2.0 ** min(count, 9)) if count > 1 else 0.0
+
+    def _forgive(self, link: str) -> None:
+        quiet = self._loop.now - self._returns[link][1]
+        if quiet >= FLAP_MEMORY - 1:
+            del self._returns[link]
+        else:
+            self._loop.later(FLAP_MEMORY - quiet, lambda: self._forgive(link))
+
+
+def _far_end_ready(port: Port) -> bool:
+    """Whether someone is there to report a probe sent from this port."""
+    if port.peer:
+        return port.peer.switch.channel is not None
+    return bool(port.host and port.host.key and not port.muted)
+
+
+async def _caught_up(*ports: Port) -> None:
+    """Wait until these ports' switches have done all we asked, and we have read all they sent."""
+    for switch in dict.fromkeys(port.switch for port in ports):
+        if not switch.channel:
+            raise Refusal("switch_error", f"switch {switch.name} disconnected")
+        await switch.channel.barrier()

@@ -1,0 +1,372 @@
+"""The switches, links and compute hosts that the controller knows, and how sure it is of each.
+
+A thing is *ready* (confirmed over a live connection), *in doubt* (known, perhaps from before a
+restart, but not confirmed now) or gone. Only what is ready is in the ledger and can take new
+chains. What is in doubt keeps its chains, for it may still be forwarding, until its grace ends.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Callable
+
+from ncp_ryu.control.base.events import Events, Signal
+from ncp_ryu.control.base.loop import Loop, Timer
+from ncp_ryu.control.base.rules import Channel
+from ncp_ryu.control.store.records import HostRecord, Route, SwitchRecord
+from ncp_ryu.control.store.sqlite import Store
+from ncp_ryu.errors import Refusal
+from ncp_ryu.model.config import Config
+from ncp_ryu.model.ledger import Ledger
+from ncp_ryu.model.network import Site
+from ncp_ryu.model.units import ONE, amount
+
+AVOID_AFTER = 1.0
+"""Seconds until traffic is routed around a disconnected switch, where that is possible."""
+GRACE = 5.0
+"""Seconds until a disconnected switch or agent counts as failed."""
+RESTART_GRACE = 12.0
+"""The same after the controller starts, or loses its last switch: the fault is then likely on its
+own side, while the network goes on forwarding. Open vSwitch retries every 8 s at the slowest."""
+UNKNOWN_SPEED = 1000 * ONE
+
+
+@dataclass(eq=False)
+class Switch:
+    dpid: int
+    name: str
+    ports: dict[int, Port] = field(default_factory=dict, repr=False)
+    """Only the ports that are up."""
+    max_meters: int = 0
+    masks_ports: bool = False
+    channel: Channel | None = None
+    """Set while the switch is ready."""
+    avoided: bool = False
+    timer: Timer = field(default_factory=Timer)
+
+
+@dataclass(eq=False)
+class Port:
+    switch: Switch
+    number: int
+    speed: int
+    trunk: bool = False
+    """It has led to a switch since it came up, so it never takes broadcasts or endpoints."""
+    peer: Port | None = field(default=None, repr=False)
+    confirmed: bool = False
+    """Whether the link to `peer` is ready."""
+    host: ComputeHost | None = field(default=None, repr=False)
+    endpoints: dict[str, None] = field(default_factory=dict)
+    """Addresses, the longest unchecked first."""
+    muted: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.switch.name}:{self.number}"
+
+    @property
+    def up(self) -> bool:
+        return self.switch.ports.get(self.number) is self
+
+    @property
+    def site(self) -> Site:
+        return Site(self.switch.name, f"{self}<")
+
+    @property
+    def out(self) -> str:
+        """The ledger's id for the link that leaves by this port."""
+        return f"{self}>"
+
+
+@dataclass(eq=False)
+class ComputeHost:
+    name: str
+    capacity: int
+    bandwidth: int | None
+    types: frozenset[str] = frozenset()
+    port: Port | None = None
+    key: bytes | None = None
+    """What its agent signs LLDP with. Set while the agent is connected."""
+    confirmed: bool = False
+    timer: Timer = field(default_factory=Timer)
+
+
+class Topology:
+    def __init__(self, loop: Loop, config: Config, store: Store, events: Events) -> None:
+        self.ledger = Ledger()
+        self.switches: dict[str, Switch] = {}
+        self.hosts: dict[str, ComputeHost] = {}
+        self.switch_changed: Signal[Switch] = Signal()
+        self.port_changed: Signal[Port] = Signal()
+        self.host_changed: Signal[ComputeHost] = Signal()
+        self._loop = loop
+        self._config = config
+        self._store = store
+        self._events = events
+        self._patient_until = -1.0
+
+    def port(self, switch: str, number: int) -> Port | None:
+        return self.switches[switch].ports.get(number) if switch in self.switches else None
+
+    def port_of(self, link_id: str) -> Port | None:
+        """The port that one of the ledger's links leaves by or, from a device, leads to."""
+        switch, _, number = link_id[:-1].partition(":")
+        return self.port(switch, int(number))
+
+    def channel(self, switch: str) -> Channel:
+        channel = self.switches[switch].channel if switch in self.switches else None
+        if channel is None:
+            raise Refusal("switch_error", f"switch {switch} is not connected")
+        return channel
+
+    def bandwidth(self, port: Port) -> int:
+        """Of the link on a port: as stated for it, else the default, else the port's speed."""
+        stated, speed = None, port.speed
+        if port.peer:
+            edge = self._config.edge(_place(port), _place(port.peer))
+            stated = edge and edge.bandwidth
+            speed = min(speed or port.peer.speed, port.peer.speed or speed)
+        elif port.host and port.host.bandwidth:
+            return port.host.bandwidth
+        stated = stated or self._config.default_bandwidth
+        return amount(stated) if stated else speed or UNKNOWN_SPEED
+
+    def delay(self, a: tuple[str, int], b: tuple[str, int]) -> int:
+        edge = self._config.edge(a, b)
+        return amount(edge.delay) if edge else 0
+
+    def route_delay(self, route: Route) -> int:
+        return sum(
+            self.delay((a.switch, a.out_port), (b.switch, b.in_port))
+            for leg in route.legs
+            for a, b in zip(leg, leg[1:])
+        )
+
+    def recall(self) -> None:
+        """Take up what was known before a restart, all of it in doubt."""
+        records = self._store.take(SwitchRecord)
+        for name, record in records.items():
+            switch = self.switch(int(name[1:]))
+            switch.max_meters, switch.masks_ports = record.max_meters, record.masks_ports
+            switch.ports = {n: Port(switch, n, speed) for n, speed in record.speeds.items()}
+            switch.timer = self._loop.later(RESTART_GRACE, partial(self._forget, switch))
+        for name, record in records.items():
+            for number, peer in record.peers.items():
+                port = self.switches[name].ports[number]
+                port.trunk, port.peer = True, self.port(*peer)
+        for name, known in self._store.take(HostRecord).items():
+            host = self.hosts[name] = ComputeHost(name, known.capacity, known.bandwidth)
+            host.port = self.port(known.switch, known.port)
+            if host.port:
+                host.port.host = host
+            host.timer = self._loop.later(RESTART_GRACE, partial(self.remove_host, host))
+        for switch in self.switches.values():
+            self._announce(switch)
+
+    # Switches and their ports
+
+    def switch(self, dpid: int) -> Switch:
+        name = f"s{dpid}"
+        if name not in self.switches:
+            self.switches[name] = Switch(dpid, name)
+        return self.switches[name]
+
+    def describe(self, switch: Switch, max_meters: int, speeds: dict[int, int]) -> None:
+        """Take in what a switch says of itself."""
+        switch.timer.cancel()
+        switch.max_meters = max_meters
+        for number in sorted({*switch.ports, *speeds}):
+            self.set_port(switch, number, speeds.get(number))
+        self._announce(switch)
+
+    def switch_ready(self, switch: Switch, channel: Channel, masks_ports: bool) -> None:
+        switch.channel, switch.masks_ports, switch.avoided = channel, masks_ports, False
+        self.ledger.add_switch(switch.name)
+        self._events.emit("switch.up", name=switch.name)
+        self._announce(switch)
+
+    def switch_lost(self, switch: Switch, why: str) -> None:
+        if switch.channel:
+            switch.channel = None
+            self._events.emit("switch.down", name=switch.name, reason=why)
+            if not any(other.channel for other in self.switches.values()):
+                self._patient_until = self._loop.now + RESTART_GRACE
+        for port in switch.ports.values():
+            self._doubt_link(port, f"{switch.name} disconnected")
+            if port.host:
+                self._doubt_host(port.host, f"{switch.name} disconnected")
+        switch.timer.cancel()
+        switch.timer = self._loop.later(AVOID_AFTER, lambda: self._avoid(switch))
+        self._announce(switch)
+
+    def set_port(self, switch: Switch, number: int, speed: int | None) -> None:
+        """A port is up at some speed, or (None) down or gone."""
+        port = switch.ports.get(number)
+        if speed is not None and (port is None or port.speed != speed):
+            port = switch.ports.setdefault(number, Port(switch, number, speed))
+            port.speed = speed
+            self.refresh(port, *filter(None, [port.peer]))
+        elif speed is None and port:
+            del switch.ports[number]
+            self.unlink(port, f"{port} is down")
+            if port.host:
+                self.detach(port.host, f"{port} is down")
+            self.refresh(port)
+
+    def refresh(self, *ports: Port) -> None:
+        """Bring ledger, store and listeners in line with the state of some ports."""
+        for port in ports:
+            self._publish(port)
+        for switch in dict.fromkeys(port.switch for port in ports):
+            self._save(switch)
+        for port in ports:
+            self.port_changed(port)
+
+    # Links
+
+    def link(self, a: Port, b: Port) -> None:
+        a.peer, b.peer = b, a
+        a.trunk = b.trunk = a.confirmed = b.confirmed = True
+        self._events.emit("link.up", **_ends(a, b))
+        self.refresh(a, b)
+
+    def unlink(self, port: Port, why: str) -> None:
+        if peer := port.peer:
+            self._doubt_link(port, why)
+            port.peer = peer.peer = None
+            self.refresh(port, peer)
+            far = peer.switch
+            if not far.channel:
+                # With no connection and no link left, there is nothing to wait for.
+                self._loop.soon(lambda: self._forget_if_cut_off(far))
+
+    # Compute hosts
+
+    def agent_joined(
+        self, name: str, capacity: int, bandwidth: int | None, types: frozenset[str], key: bytes
+    ) -> None:
+        host = self.hosts.setdefault(name, ComputeHost(name, capacity, bandwidth))
+        host.timer.cancel()
+        host.capacity, host.bandwidth, host.types, host.key = capacity, bandwidth, types, key
+        self._refresh_host(host)
+
+    def agent_lost(self, host: ComputeHost) -> None:
+        host.key = None
+        self._doubt_host(host, "its agent disconnected")
+        self._give_grace(host, GRACE, lambda: self.remove_host(host))
+        self._refresh_host(host)
+
+    def attach(self, host: ComputeHost, port: Port) -> None:
+        """LLDP has shown that a host is on a port."""
+        if host.port is not port:
+            self.detach(host, f"it moved to {port}")
+            if port.host:
+                self.detach(port.host, f"{host.name} took its port")
+        host.port, port.host, host.confirmed = port, host, True
+        self._events.emit("host.up", name=host.name, switch=port.switch.name, port=port.number)
+        self._refresh_host(host)
+
+    def detach(self, host: ComputeHost, why: str) -> None:
+        self._doubt_host(host, why)
+        if port := host.port:
+            host.port = port.host = None
+            self.refresh(port)
+        self._refresh_host(host)
+
+    def remove_host(self, host: ComputeHost) -> None:
+        host.timer.cancel()
+        del self.hosts[host.name]
+        self.detach(host, "its agent stopped")
+
+    def _doubt_link(self, port: Port, why: str) -> None:
+        if port.peer and port.confirmed:
+            port.confirmed = port.peer.confirmed = False
+            self.ledger.remove_link(port.out)
+            self._events.emit("link.down", **_ends(port, port.peer), reason=why)
+
+    def _doubt_host(self, host: ComputeHost, why: str) -> None:
+        if host.confirmed:
+            host.confirmed = False
+            self.ledger.remove_host(host.name)
+            self._events.emit("host.down", name=host.name, reason=why)
+
+    def _refresh_host(self, host: ComputeHost) -> None:
+        record = None
+        if port := host.port:
+            record = HostRecord(port.switch.name, port.number, host.capacity, host.bandwidth)
+            self.refresh(port)
+        self._store.note(HostRecord, host.name, record)
+        self.host_changed(host)
+
+    def _publish(self, port: Port) -> None:
+        name = port.switch.name
+        self.ledger.remove_link(port.out)
+        if not port.up or not port.switch.channel:
+            return
+        if port.peer and port.confirmed:
+            delay = self.delay(_place(port), _place(port.peer))
+            ids = (port.out, port.peer.out)
+            self.ledger.add_link(ids, name, port.peer.switch.name, self.bandwidth(port), delay)
+        elif port.host or port.endpoints:
+            device = port.host.name if port.host else next(iter(port.endpoints))
+            site = self.ledger.add_access(
+                (f"{port}<", port.out), device, name, self.bandwidth(port)
+            )
+            if port.host and port.host.confirmed:
+                self.ledger.add_host(port.host.name, site, port.host.capacity, port.host.types)
+
+    def _announce(self, switch: Switch) -> None:
+        self._save(switch)
+        self.switch_changed(switch)
+        self.refresh(*switch.ports.values())
+
+    def _save(self, switch: Switch) -> None:
+        ports = switch.ports.values()
+        record = SwitchRecord(
+            switch.max_meters,
+            switch.masks_ports,
+            {port.number: port.speed for port in ports},
+            {port.number: _place(port.peer) for port in ports if port.peer},
+        )
+        known = self.switches.get(switch.name) is switch
+        self._store.note(SwitchRecord, switch.name, record if known else None)
+
+    def _avoid(self, switch: Switch) -> None:
+        switch.avoided = self._loop.now >= self._patient_until
+        self._give_grace(switch, GRACE - AVOID_AFTER, lambda: self._forget(switch))
+        self.switch_changed(switch)
+
+    def _give_grace(
+        self, lost: Switch | ComputeHost, seconds: float, give_up: Callable[[], None]
+    ) -> None:
+        def extend() -> None:  # only once, or a flapping switch could put it off for ever
+            lost.timer = self._loop.later(max(0, self._patient_until - self._loop.now), give_up)
+
+        lost.timer = self._loop.later(seconds, extend)
+
+    def _forget_if_cut_off(self, switch: Switch) -> None:
+        waiting = switch.timer.callback and self.switches.get(switch.name) is switch
+        if waiting and not any(port.peer for port in switch.ports.values()):
+            self._forget(switch)
+
+    def _forget(self, switch: Switch) -> None:
+        switch.timer.cancel()
+        del self.switches[switch.name]
+        for number in list(switch.ports):
+            self.set_port(switch, number, None)
+        self.ledger.remove_switch(switch.name)
+        self._announce(switch)
+
+
+def _place(port: Port) -> tuple[str, int]:
+    return port.switch.name, port.number
+
+
+def _ends(*ports: Port) -> dict[str, object]:
+    a, b = sorted(ports, key=lambda port: port.switch.dpid)
+    return {
+        "source": a.switch.name,
+        "source_port": a.number,
+        "target": b.switch.name,
+        "target_port": b.number,
+    }

@@ -1,0 +1,1 @@
+"""Makes switches and agents hold what is wanted, and reads their counters."""

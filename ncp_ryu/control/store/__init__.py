@@ -1,0 +1,1 @@
+"""What outlives the controller: the stored records, and the file that holds them."""

@@ -1,0 +1,1 @@
+"""Sends a probe through a chain, and follows it."""

@@ -1,0 +1,199 @@
+"""Chooses the soak's faults. They overlap in time, but no part has two at once."""
+
+from __future__ import annotations
+
+import random
+import re
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import partial
+from typing import NamedTuple
+
+from ncp_ryu.errors import NcpError
+from ncp_ryu.lab import faults, ovs
+from ncp_ryu.lab.lab import Lab
+from ncp_ryu.lab.process import run
+from scripts.soaking.tenant import Tenant
+
+DURATIONS = (0.05, 0.2, 0.5, 1, 1.5, 2.5, 4, 7)
+"""In seconds: on both sides of each of the controller's timeouts."""
+
+
+class Fault(NamedTuple):
+    target: str
+    parts: set[str]
+    cause: Callable[[], AbstractContextManager[None]]
+
+
+class _Ongoing(NamedTuple):
+    until: float
+    name: str
+    parts: set[str]
+    mend: ExitStack
+
+
+class Mischief:
+    def __init__(
+        self,
+        lab: Lab,
+        tenants: Sequence[Tenant],
+        callers: Executor,
+        chance: random.Random,
+        tell: Callable[[str], None],
+    ) -> None:
+        self._lab, self._tenants, self._callers = lab, tenants, callers
+        self._chance, self._tell = chance, tell
+        self._ongoing: list[_Ongoing] = []
+        self._calls: dict[str, Future[None]] = {}
+
+    def strike(self) -> str:
+        """Cause one fault, and give its kind."""
+        taken = {part for ongoing in self._ongoing for part in ongoing.parts}
+        taken |= {name for name, call in self._calls.items() if not call.done()}
+        possible = [
+            (kind, free)
+            for kind, choices in self._repertoire().items()
+            if (free := [fault for fault in choices if not fault.parts & taken])
+        ]
+        kind, choices = self._chance.choice(possible)
+        fault, mend = self._chance.choice(choices), ExitStack()
+        self._tell(name := f"{kind}: {fault.target}")
+        mend.enter_context(fault.cause())
+        until = time.monotonic() + self._chance.choice(DURATIONS)
+        self._ongoing.append(_Ongoing(until, name, fault.parts, mend))
+        return kind
+
+    def wait(self, seconds: float) -> None:
+        """Let time pass, and mend the faults whose time is up."""
+        end = time.monotonic() + seconds
+        self._ongoing.sort(key=lambda ongoing: ongoing.until)
+        while self._ongoing and self._ongoing[0].until < end:
+            time.sleep(max(0, self._ongoing[0].until - time.monotonic()))
+            self._mend_next()
+        time.sleep(max(0, end - time.monotonic()))
+
+    def mend_all(self) -> None:
+        while self._ongoing:
+            self._mend_next()
+        for call in self._calls.values():
+            call.result()
+
+    def _mend_next(self) -> None:
+        ongoing = self._ongoing.pop(0)
+        self._tell(f"end of {ongoing.name}")
+        ongoing.mend.close()
+
+    def _repertoire(self) -> dict[str, list[Fault]]:
+        lab, layout = self._lab, self._lab.layout
+        links = [(link.source, link.target) for link in layout.links]
+        hosts = [(host.name, host.switch) for host in layout.hosts]
+        agents, controller = list(lab.agents.values()), [lab.controller]
+
+        def cables(cause: Callable[..., object], pairs: list[tuple[str, str]]) -> list[Fault]:
+            return [_fault(f"{a}-{b}", {f"{a}-{b}"}, cause, lab, a, b) for a, b in pairs]
+
+        def switches(cause: Callable[..., object], *before: object) -> list[Fault]:
+            return [_fault(name, {name}, cause, *before, name) for name in layout.switches]
+
+        choices = {
+            "link down": cables(faults.link_down, links),
+            "link silent": cables(faults.link_silent, links),
+            "link flapping": cables(_flapping, links),
+            "host's link down": cables(faults.link_down, hosts),
+            "host's link silent": cables(faults.link_silent, hosts),
+            "switch stopped": switches(faults.switch_stopped, lab),
+            "switch disconnected": switches(faults.switch_disconnected),
+            "switch wiped": switches(_wiped),
+            "rule tampered with": switches(self._rule_tampered_with),
+            "meter tampered with": switches(self._meter_tampered_with),
+            "function removed": [_fault(n, set(), self._function_removed, n) for n, _ in hosts],
+            "endpoint moved": [
+                _fault(f"{name} to {to}", {name, home, to}, faults.moved, lab, name, to)
+                for name, home in ((end.name, end.switch) for end in layout.endpoints)
+                for to in layout.switches
+                if to != home
+            ],
+        }
+        for noun, daemons in (("agent", agents), ("controller", controller)):
+            for cause in (faults.stopped, faults.killed, faults.frozen):
+                if (noun, cause) != ("controller", faults.stopped):
+                    choices[f"{noun} {cause.__name__}"] = [
+                        _fault(daemon.name, {daemon.name}, cause, daemon) for daemon in daemons
+                    ]
+        for verb, exists in (("created", False), ("updated", True), ("deleted", True)):
+            choices[f"chain {verb}"] = [
+                _fault(tenant.name, {tenant.name}, self._call, tenant, verb == "deleted")
+                for tenant in self._tenants
+                if lab.controller.pid and (tenant.promised != [None]) == exists
+            ]
+        choices["controller killed during a request"] = [
+            _fault(tenant.name, {tenant.name, "controller"}, self._interrupted, tenant)
+            for tenant in self._tenants
+        ]
+        return choices
+
+    @contextmanager
+    def _call(self, tenant: Tenant, delete: bool) -> Iterator[None]:
+        if earlier := self._calls.get(tenant.name):
+            earlier.result()
+        request = None if delete else tenant.draft(self._chance)
+        self._calls[tenant.name] = self._callers.submit(tenant.ask, request)
+        yield
+
+    @contextmanager
+    def _interrupted(self, tenant: Tenant) -> Iterator[None]:
+        with self._call(tenant, delete=self._chance.random() < 0.25):
+            time.sleep(self._chance.uniform(0, 0.25))
+            with faults.killed(self._lab.controller):
+                yield
+
+    @contextmanager
+    def _function_removed(self, host: str) -> Iterator[None]:
+        if names := self._lab.instances(host):
+            with suppress(NcpError):  # its agent was quicker
+                run("ip", "netns", "delete", self._chance.choice(names))
+        yield
+
+    @contextmanager
+    def _rule_tampered_with(self, switch: str) -> Iterator[None]:
+        if rules := ovs.flows(switch):
+            match = re.sub(r"cookie=\w+,|send_flow_rem|actions=.*", "", self._chance.choice(rules))
+            match = match if "table=" in match else f"table=0,{match}"
+            if self._chance.random() < 0.5:
+                ovs.ofctl("--strict", "del-flows", switch, match)
+            else:
+                ovs.ofctl("--strict", "mod-flows", switch, f"{match} actions=drop")
+        yield
+
+    @contextmanager
+    def _meter_tampered_with(self, switch: str) -> Iterator[None]:
+        if meters := ovs.meters(switch):
+            meter = self._chance.choice(meters).split()[0]
+            with suppress(NcpError):  # the controller has just removed it
+                if self._chance.random() < 0.5:
+                    ovs.ofctl("del-meter", switch, meter)
+                else:
+                    ovs.ofctl("mod-meter", switch, f"{meter},kbps,band=type=drop,rate=1")
+        yield
+
+
+def _fault(target: str, parts: set[str], cause: Callable[..., object], *arguments: object) -> Fault:
+    return Fault(target, parts, partial(cause, *arguments))  # type: ignore[arg-type]
+
+
+@contextmanager
+def _flapping(lab: Lab, one: str, other: str) -> Iterator[None]:
+    for _ in range(4):
+        with faults.link_down(lab, one, other):
+            time.sleep(0.02)
+        time.sleep(0.05)
+    yield
+
+
+@contextmanager
+def _wiped(switch: str) -> Iterator[None]:
+    ovs.ofctl("del-flows", switch)
+    ovs.ofctl("del-meters", switch)
+    yield
