@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ncp_ryu.lab import ovs
 from ncp_ryu.lab.lab import FOLDER, Lab
 from ncp_ryu.lab.process import Daemon, run
+
+_TABLES = 16
+_cookies = itertools.count(1)
 
 
 @contextmanager
@@ -46,6 +51,30 @@ def switch_disconnected(switch: str) -> Iterator[None]:
         yield
     finally:
         run("ovs-vsctl", "set", "controller", switch, f"target={target}")
+
+
+@contextmanager
+def tables_full(switch: str) -> Iterator[None]:
+    """The switch keeps the rules that it has, and refuses new ones in its first 16 tables."""
+    limit = ["--id=@full", "create", "Flow_Table", "flow_limit=0", "overflow_policy=refuse"]
+    tables = [f"flow_tables:{table}=@full" for table in range(_TABLES)]
+    run("ovs-vsctl", "--", *limit, "--", "set", "Bridge", switch, *tables)
+    try:
+        yield
+    finally:
+        run("ovs-vsctl", "clear", "Bridge", switch, "flow_tables")
+
+
+@contextmanager
+def foreign_rules(switch: str, *rules: str) -> Iterator[None]:
+    """Another app's rules, as `ovs-ofctl add-flow` takes them, without a cookie."""
+    cookie = next(_cookies)
+    try:
+        for rule in rules:
+            ovs.ofctl("add-flow", switch, f"cookie={cookie},{rule}")
+        yield
+    finally:
+        ovs.ofctl("del-flows", switch, f"cookie={cookie}/-1")
 
 
 @contextmanager

@@ -9,8 +9,7 @@ import time
 import click
 
 from ncp_ryu.errors import NcpError
-from ncp_ryu.lab.lab import Lab
-from scripts.soaking.run import NETWORK, soak
+from scripts.soaking.run import new_lab, soak
 
 
 @click.command()
@@ -27,7 +26,7 @@ def main(faults: int, seed: int | None, logs: bool) -> None:
 
     tell(f"seed {seed}")
     try:
-        with Lab(NETWORK) as lab:
+        with new_lab() as lab:
             try:
                 report = soak(lab, faults, seed, tell)
             finally:

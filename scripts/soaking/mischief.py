@@ -15,10 +15,12 @@ from ncp_ryu.errors import NcpError
 from ncp_ryu.lab import faults, ovs
 from ncp_ryu.lab.lab import Lab
 from ncp_ryu.lab.process import run
+from scripts.soaking import moods
 from scripts.soaking.tenant import Tenant
 
 DURATIONS = (0.05, 0.2, 0.5, 1, 1.5, 2.5, 4, 7)
 """In seconds: on both sides of each of the controller's timeouts."""
+_UDP = ("udp", "udp6")
 
 
 class Fault(NamedTuple):
@@ -108,6 +110,10 @@ class Mischief:
             "switch wiped": switches(_wiped),
             "rule tampered with": switches(self._rule_tampered_with),
             "meter tampered with": switches(self._meter_tampered_with),
+            "switch's tables full": switches(faults.tables_full),
+            "overriding foreign rules": switches(self._overridden),
+            "ordinary foreign rules": [_fault("every switch", {"other app"}, self._other_app)],
+            "host sick": [_fault(n, {f"{n} sick"}, self._sick, n) for n, _ in hosts],
             "function removed": [_fault(n, set(), self._function_removed, n) for n, _ in hosts],
             "endpoint moved": [
                 _fault(f"{name} to {to}", {name, home, to}, faults.moved, lab, name, to)
@@ -155,6 +161,29 @@ class Mischief:
             with suppress(NcpError):  # its agent was quicker
                 run("ip", "netns", "delete", self._chance.choice(names))
         yield
+
+    @contextmanager
+    def _sick(self, host: str) -> Iterator[None]:
+        """It also loses a function, so that there is something to start."""
+        with moods.sick(host), self._function_removed(host):
+            yield
+
+    @contextmanager
+    def _other_app(self) -> Iterator[None]:
+        """Rules that would take every chain's packets the ordinary way, if they won."""
+        priority = self._chance.choice((2, 100, 32768, 60000))
+        rules = [f"priority={priority},{udp},actions=goto_table:3" for udp in _UDP]
+        with ExitStack() as added:
+            for switch in self._lab.layout.switches:
+                added.enter_context(suppress(NcpError))  # by then it is stopped
+                with suppress(NcpError):  # it is stopped, or full
+                    added.enter_context(faults.foreign_rules(switch, *rules))
+            yield
+
+    def _overridden(self, switch: str) -> AbstractContextManager[None]:
+        """These do win. They drop, for what they deliver would be no fault of the controller's."""
+        table, udp = self._chance.choice((0, 1, 2)), self._chance.choice(_UDP)
+        return faults.foreign_rules(switch, f"table={table},priority=65535,{udp},actions=drop")
 
     @contextmanager
     def _rule_tampered_with(self, switch: str) -> Iterator[None]:

@@ -10,9 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 
+from ncp_ryu import layouts
 from ncp_ryu.errors import NcpError
 from ncp_ryu.lab.lab import Lab
 from ncp_ryu.lab.process import wait_for
+from scripts.soaking import moods
 from scripts.soaking.mischief import Mischief
 from scripts.soaking.tenant import Tenant
 
@@ -43,6 +45,11 @@ class Report:
     @property
     def ok(self) -> bool:
         return not (self.skipped or self.lost or self.leaks or self.tracebacks)
+
+
+def new_lab() -> Lab:
+    layout = layouts.load(NETWORK)
+    return Lab(layout, agent_arguments=moods.agent_arguments(layout))
 
 
 def soak(lab: Lab, count: int, seed: int, tell: Callable[[str], None]) -> Report:

@@ -13,6 +13,9 @@ from ncp_ryu.lab.stream import Stream
 
 Json = dict[str, Any]
 
+_TYPES = ("monitor", "firewall", "moody", "moody")
+"""Only `moody` fails on a sick host."""
+
 
 class Tenant:
     """Every version of its chain has as many functions, so each packet's TTL can be judged."""
@@ -48,8 +51,7 @@ class Tenant:
         self._versions += 1
         prefix = "fd00::" if self._kind == "ipv6" else "10.0.0."
         functions: list[Json] = [
-            {"type": chance.choice(["monitor", "firewall"]), "cpu": chance.randint(1, 3)}
-            for _ in range(self._size)
+            {"type": chance.choice(_TYPES), "cpu": chance.randint(1, 3)} for _ in range(self._size)
         ]
         if self._kind == "nat":
             functions[-1].update(type="nat", params={"address": f"10.0.1.{self._number}"})

@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 from ncp_ryu.lab import ovs
-from ncp_ryu.lab.lab import Lab
 from ncp_ryu.lab.process import run
 from scripts.soaking import run as soak
 
@@ -33,17 +32,17 @@ def test_the_soak_notices_each_broken_promise(monkeypatch):
             client.delete("plain-1")
         run("ip", "netns", "add", "ncp-e1-eth0-stray")
         for switch in lab.layout.switches:
-            ovs.ofctl("add-flow", switch, "priority=99,udp,tp_dst=10200,actions=goto_table:3")
+            ovs.ofctl("add-flow", switch, "priority=65535,udp,tp_dst=10200,actions=goto_table:3")
         return "sabotage"
 
     monkeypatch.setattr(soak.Mischief, "strike", sabotage)
     monkeypatch.setattr(soak, "PATIENCE", 2)
-    with Lab(soak.NETWORK) as lab:
+    with soak.new_lab() as lab:
         report = soak.soak(lab, 1, 0, print)
     assert report.lost == ["plain-1 is not as it was acknowledged"]
     assert report.skipped > 0
     assert "1 namespaces on e1, not 0" in report.leaks
-    assert sum("priority=99" in leak for leak in report.leaks) == 5
+    assert sum("priority=65535" in leak for leak in report.leaks) == 5
     assert not report.ok
 
 

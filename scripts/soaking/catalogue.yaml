@@ -1,0 +1,4 @@
+moody:
+  command: [./moody.sh]
+  ready: ready
+  timeout: 20
