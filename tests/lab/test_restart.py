@@ -1,14 +1,22 @@
 """A part that returns is given only what it lacks, and traffic goes on meanwhile."""
 
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
 import pytest
 
 from ncp_ryu.lab import faults, ovs
 from ncp_ryu.lab.process import run, wait_for
-from ncp_ryu.lab.stream import Stream
 from ncp_ryu.lab.wire import ARP, Tap
-from tests.lab.tools import changes, flow_for, function, openflow_received, request, udp
+from tests.lab.tools import (
+    changes,
+    flow_for,
+    function,
+    openflow_received,
+    request,
+    streaming,
+    udp,
+    wait_until_as_before,
+)
 
 pytestmark = pytest.mark.lab
 
@@ -53,27 +61,8 @@ def chains(shared_lab):
         return client.chains()
 
 
-@contextmanager
 def traffic(lab):
-    with ExitStack() as running:
-        streams = [
-            running.enter_context(Stream(lab, source, destination, rate=RATE, **options))
-            for source, destination, options, _ in STREAMS
-        ]
-        for stream in streams:
-            stream.wait(5)
-        yield streams
-        for stream in streams:
-            stream.wait()
-    crossed = [{arrival.functions for arrival in stream.arrivals} for stream in streams]
-    assert crossed == [{functions} for *_, functions in STREAMS]
-
-
-def wait_until_as_before(lab, chains):
-    lab.wait_until_ready()
-    with lab.client() as client:
-        wait_for(lambda: all(each["state"] == "active" for each in client.chains()), "the chains")
-        assert client.chains() == chains
+    return streaming(lab, STREAMS, RATE)
 
 
 @contextmanager

@@ -7,10 +7,12 @@ import select
 import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from ncp_ryu.errors import NcpError
+from ncp_ryu.lab import ovs
 from ncp_ryu.lab.process import run, wait_for
+from ncp_ryu.lab.stream import Stream
 from ncp_ryu.lab.wire import Route, trace
 
 
@@ -87,6 +89,11 @@ def assert_tcp_works(lab, source, destination, size=300_000):
         download(near, far, size)
 
 
+def rules(lab):
+    """Each switch's rules and meters, but for those of link-local addresses, which come and go."""
+    return {name: [r for r in each if "fe80:" not in r] for name, each in lab.tables().items()}
+
+
 def holdings(lab):
     """Everything that a chain takes: rules and meters, namespaces and interfaces, reservations."""
     network = lab.network()
@@ -94,13 +101,19 @@ def holdings(lab):
         chains = [chain["name"] for chain in client.chains()]
     return {
         "chains": chains,
-        "tables": lab.tables(),
+        "tables": rules(lab),
         "namespaces": lab.instances(),
         "interfaces": {name: lab.net[name].cmd("ls /sys/class/net") for name in lab.agents},
         "used": {host["name"]: host["used"] for host in network["hosts"]},
         "reserved": {(x["source"], x["source_port"]): x["reserved"] for x in network["links"]},
         "objective": network["objective"],
     }
+
+
+def foreign(lab):
+    """The rules on all switches that are not ours."""
+    found = {f"{name}: {rule}" for name in lab.layout.switches for rule in ovs.flows(name)}
+    return {rule for rule in found if "cookie=0x4e43" not in rule}
 
 
 def wait_for_state(client, name, state="active", such_that=lambda chain: True):
@@ -111,6 +124,49 @@ def wait_for_state(client, name, state="active", such_that=lambda chain: True):
         return chain["state"] == state and such_that(chain) and chain
 
     return wait_for(reached, f"{name} to be {state}")
+
+
+def reconnect_promptly(lab):
+    """Have each switch call a missing controller every second, in place of ever more rarely."""
+    for switch in lab.layout.switches:
+        run("ovs-vsctl", "set", "controller", switch, "max_backoff=1000")
+
+
+def wait_until_as_before(lab, chains):
+    lab.wait_until_ready()
+    with lab.client() as client:
+        wait_for(lambda: all(each["state"] == "active" for each in client.chains()), "the chains")
+        assert client.chains() == chains
+
+
+@contextmanager
+def streaming(lab, rows, rate):
+    """A stream for each row: its ends, its options, and how many functions each packet crosses."""
+    with ExitStack() as running:
+        streams = [
+            running.enter_context(Stream(lab, source, destination, rate=rate, **options))
+            for source, destination, options, _ in rows
+        ]
+        for stream in streams:
+            stream.wait(5)
+        yield streams
+        for stream in streams:
+            stream.wait()
+    crossed = [{arrival.functions for arrival in stream.arrivals} for stream in streams]
+    assert crossed == [{functions} for *_, functions in rows]
+
+
+def assert_never_backwards(readings):
+    """No figure falls from one `chain.stats` to a later one. Functions go by place and type."""
+    highest = {}
+    for stats in readings:
+        parts = {(at, each["type"]): each for at, each in enumerate(stats["functions"], 1)}
+        for part, figures in {"chain": stats, **parts}.items():
+            for name, figure in figures.items():
+                if isinstance(figure, int):
+                    assert figure >= highest.get((part, name), 0), f"{name} of {part} fell"
+                    highest[part, name] = figure
+    assert highest["chain", "packets"] > 0
 
 
 def flow_for(stream, count):
