@@ -31,15 +31,17 @@ def test_the_soak_notices_each_broken_promise(monkeypatch):
         with lab.client() as client:
             client.delete("plain-1")
         run("ip", "netns", "add", "ncp-e1-eth0-stray")
+        packets = "udp,nw_src=10.0.0.2,nw_dst=10.0.0.5,tp_dst=10200"
         for switch in lab.layout.switches:
-            ovs.ofctl("add-flow", switch, "priority=65535,udp,tp_dst=10200,actions=goto_table:3")
+            ovs.ofctl("add-flow", switch, f"priority=65535,{packets},actions=goto_table:3")
         return "sabotage"
 
     monkeypatch.setattr(soak.Mischief, "strike", sabotage)
     monkeypatch.setattr(soak, "PATIENCE", 2)
     with soak.new_lab() as lab:
         report = soak.soak(lab, 1, 0, print)
-    assert report.lost == ["plain-1 is not as it was acknowledged"]
+    assert "plain-1 is not as it was acknowledged" in report.lost
+    assert any(each.startswith("plain-2 is pending: a foreign rule") for each in report.lost)
     assert report.skipped > 0
     assert "1 namespaces on e1, not 0" in report.leaks
     assert sum("priority=65535" in leak for leak in report.leaks) == 5

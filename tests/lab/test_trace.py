@@ -5,15 +5,14 @@ import select
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
 
 import pytest
 
-from ncp_ryu.lab import isolation, ovs
+from ncp_ryu.lab import faults, isolation
 from ncp_ryu.lab.process import run
 from ncp_ryu.lab.stream import Stream
 from ncp_ryu.topologies.networks import ComputeHost, Endpoint, Layout, Link
-from tests.lab.tools import function, holdings, request, udp
+from tests.lab.tools import function, holdings, request, udp, wait_for_state
 
 pytestmark = [pytest.mark.lab, pytest.mark.usefixtures("endpoints_known")]
 
@@ -32,13 +31,8 @@ def way(result):
     return " ".join(hop.get("switch") or hop["function"] for hop in result["hops"])
 
 
-@contextmanager
 def foreign_rule(switch, match, actions):
-    ovs.ofctl("add-flow", switch, f"cookie=7,priority=65535,{match},actions={actions}")
-    try:
-        yield
-    finally:
-        ovs.ofctl("del-flows", switch, "cookie=7/-1")
+    return faults.foreign_rules(switch, f"priority=65535,{match},actions={actions}")
 
 
 @pytest.mark.parametrize("protocol", [None, "tcp", "udp", "icmp", "sctp", 47, 136])
@@ -68,23 +62,24 @@ def test_it_names_the_function_that_drops_even_amid_other_traffic(lab, client):
     assert passing.lost == 0
 
 
-@pytest.mark.parametrize(
-    ("switch", "match", "seen", "words"),
-    [
-        ("s1", "table=2,udp", "s1", "last seen at s1, and did not reach function 1 (monitor)"),
-        ("s2", "table=1,udp", "s1 monitor firewall s1 s2", "last seen at s2, and did not reach s3"),
-        ("s2", "table=0,udp", "s1 monitor firewall s1", "last seen at s1, and did not reach s2"),
-        ("s3", "table=1,udp,in_port=2", WHOLE, "stopped in s3: another rule took it"),
-    ],
-)
-def test_a_foreign_rule_that_drops_is_found(lab, client, switch, match, seen, words):
+DROPS = [
+    ("s1", "table=2,udp", "s1", "last seen at s1, and did not reach function 1 (monitor)"),
+    ("s2", "table=1,udp", "s1 monitor firewall s1 s2", "last seen at s2, and did not reach s3"),
+    ("s2", "table=0,udp", "s1 monitor firewall s1", "last seen at s1, and did not reach s2"),
+    ("s3", "table=1,udp,in_port=2", WHOLE, "stopped in s3: another rule took it"),
+]
+
+
+def test_a_foreign_rule_that_drops_is_found(lab, client):
     client.create(request("web", "h1", "h2", functions=FUNCTIONS))
-    with foreign_rule(switch, match, "drop"):
-        result = client.trace("web")
-        assert client.get("web")["state"] == "active"
-    assert (result["ok"], result["dropped_by"], way(result)) == (False, None, seen)
-    assert words in result["reason"]
-    assert client.trace("web")["ok"]
+    for switch, match, seen, words in DROPS:
+        with foreign_rule(switch, match, "drop"):
+            result = client.trace("web")
+            wait_for_state(client, "web", "pending")
+        assert (result["ok"], result["dropped_by"], way(result)) == (False, None, seen)
+        assert words in result["reason"]
+        assert client.trace("web")["ok"]
+    wait_for_state(client, "web")
 
 
 def test_a_function_that_was_tampered_with_is_found(lab, client):
@@ -113,7 +108,9 @@ def test_no_application_gets_the_probe_even_if_it_goes_around_the_chain(lab, cli
                 sender.sendto(b"after the probes", ("10.0.0.2", 9000))
             server.settimeout(10)
             assert server.recv(100) == b"after the probes"
+            wait_for_state(client, "web", "pending")
         assert not select.select([server, raw], [], [], 0)[0]
+    wait_for_state(client, "web")
 
 
 def test_the_command_prints_the_way_and_fails_when_the_probe_stops(lab, client):
