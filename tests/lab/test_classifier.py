@@ -1,11 +1,13 @@
 """Which packets enter a chain, and that no others do."""
 
 import select
+import socket
 
 import pytest
 
 from ncp_ryu import Refusal
 from ncp_ryu.lab import ovs
+from ncp_ryu.lab.process import wait_for
 from ncp_ryu.lab.wire import Tap, udp_pair
 from ncp_ryu.topologies.networks import ComputeHost, Endpoint, Layout, Link
 from tests.lab.tools import (
@@ -76,6 +78,52 @@ def test_prefixes_behind_gateways(lab, client):
     assert "ttl=64" in lab.net["h1"].cmd("ping -c 1 -I 192.168.1.200 192.168.2.200")
     assert_ordinary(lab, "h1", "h2")
     assert crossed(client, "sites") == 2
+
+
+def send_as(lab, host, address):
+    """Send a packet to h2 from an address that is not the host's own."""
+    with lab.open_socket(host) as out:
+        out.setsockopt(socket.SOL_IP, socket.IP_TRANSPARENT, 1)
+        out.bind((address, 0))
+        out.sendto(host.encode(), ("10.0.0.2", 9000))
+
+
+def test_two_gateways_on_one_switch_may_have_the_same_address_behind_them(lab, client):
+    for priority, gateway in enumerate(("h1", "h3")):
+        match = {"source": "10.7.7.7/32"}
+        client.create(request(gateway, gateway, "h2", 1, match=match, priority=priority))
+    with lab.open_socket("h2") as end:
+        end.bind(("", 9000))
+        end.settimeout(5)
+        for gateway in ("h1", "h3"):
+            send_as(lab, gateway, "10.7.7.7")
+            assert end.recv(9).decode() == gateway
+    assert [crossed(client, gateway) for gateway in ("h1", "h3")] == [1, 1]
+
+
+def test_what_a_guard_drops_is_counted(lab, client):
+    client.create(request("web", "h1", "h2", 1))
+    with lab.open_socket("h2") as end:
+        end.bind(("", 9000))
+        for _ in range(3):
+            send_as(lab, "h3", "10.0.0.1")
+        wait_for(lambda: client.stats("web")["guarded"] == 3, "the guards' count")
+        assert not select.select([end], [], [], 0)[0]
+    stats = client.stats("web")
+    assert (stats["packets"], stats["policed"], stats["dropped"]) == (0, 0, 3)
+
+
+def test_two_endpoints_behind_one_port_get_no_chain(lab, client):
+    lab.net["h3"].cmd(
+        "sysctl -w net.ipv4.conf.all.arp_ignore=1;"  # or h3 would answer for its twin
+        "ip link add twin link h3-eth0 address 00:00:00:00:00:33 up type macvlan mode bridge;"
+        "ip address add 10.0.0.33/32 dev twin"
+    )
+    with pytest.raises(Refusal, match="port") as refused:
+        client.create(request("twins", "h3", "h33", 1))
+    assert refused.value.reason == "no_route"
+    assert client.create(request("apart", "h1", "h33", 1))["state"] == "active"
+    lab.net["h3"].cmd("ip link delete twin")
 
 
 def test_ipv6_endpoints_are_found_and_keep_their_neighbours(lab, client):

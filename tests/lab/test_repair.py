@@ -1,6 +1,7 @@
 """Faults in a real network: the chains that they touch are mended, and no others are touched."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import pytest
@@ -10,6 +11,7 @@ from ncp_ryu.lab.process import run, wait_for
 from ncp_ryu.lab.stream import Stream
 from ncp_ryu.lab.wire import Route
 from ncp_ryu.topologies.networks import ComputeHost, Endpoint, Layout, Link
+from scripts.soaking import moods
 from tests.lab.tools import (
     assert_ordinary,
     assert_steered,
@@ -31,6 +33,7 @@ LAYOUT = Layout(
     hosts=(ComputeHost("e2", "s2", 8), ComputeHost("e4", "s4", 8), ComputeHost("e6", "s6", 20)),
     endpoints=tuple(Endpoint(n, f"s{n}") for n in (1, 3, 5, 6)),
 )
+OPTIONS = {"agent_arguments": moods.agent_arguments(LAYOUT)}
 
 
 @pytest.fixture(autouse=True)
@@ -93,6 +96,21 @@ def test_a_reroute_keeps_the_instances_and_a_connection_through_a_nat(lab, clien
     assert lab.instances() == instances
 
 
+def test_a_repair_does_not_wait_for_an_update(lab, client, chain):
+    longer = request("web", "h1", "h3", functions=[function("monitor"), function("moody")])
+    known = len(moods.starts())
+    with lab.client() as patient, ThreadPoolExecutor(1) as pool, ExitStack() as broken:
+        with moods.slow("e2", "e4"), never_skipping(lab) as stream:
+            update = pool.submit(patient.update, longer)
+            started = wait_for(lambda: moods.starts()[known:], "the slow function")
+            broken.enter_context(faults.link_down(lab, *chain["legs"][0]["path"]))
+            stream.wait(timeout=10)
+            assert not update.done()
+        assert [each["type"] for each in update.result()["functions"]] == ["monitor", "moody"]
+        assert_steered(lab, wait_for_state(client, "web"), "h1", "h3")
+    assert moods.starts()[known:] == started
+
+
 HOST_FAULTS = {
     "link down": lambda lab, host, switch: faults.link_down(lab, host, switch),
     "link silent": lambda lab, host, switch: faults.link_silent(lab, host, switch),
@@ -134,8 +152,9 @@ def test_a_chain_with_no_place_is_down_until_there_is_one(lab, client, on_failur
         assert down["legs"] == []
         if on_failure == "drop":
             assert assert_stopped(lab, "h1", "h3") == ["s1"]
-        else:
-            assert_ordinary(lab, "h1", "h3")
+            changed = client.update(request("web", "h1", "h3", 1, on_failure="bypass"))
+            assert changed["state"] == "down"
+        assert_ordinary(lab, "h1", "h3")
     assert_steered(lab, wait_for_state(client, "web"), "h1", "h3")
 
 

@@ -1,13 +1,19 @@
 """A chain changes under a running stream, and loses nothing."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from threading import Event
 
 import pytest
 
 from ncp_ryu import Refusal
+from ncp_ryu.lab import faults
+from ncp_ryu.lab.process import wait_for
 from ncp_ryu.lab.stream import Stream
 from ncp_ryu.topologies.networks import ComputeHost, Endpoint, Layout, Link
 from tests.lab.tools import (
+    assert_never_backwards,
     assert_ordinary,
     assert_steered,
     connected,
@@ -16,6 +22,7 @@ from tests.lab.tools import (
     holdings,
     request,
     udp,
+    wait_for_state,
 )
 
 pytestmark = [pytest.mark.lab, pytest.mark.usefixtures("endpoints_known")]
@@ -92,3 +99,60 @@ def test_a_full_network_allows_shrinking_and_a_refusal_changes_nothing(lab, clie
     assert after["namespaces"] == before["namespaces"]
     assert (after["used"], max(after["reserved"].values())) == ({"e1": 3, "e3": 5}, 60)
     assert_steered(lab, chain, "h1", "h3")
+
+
+@contextmanager
+def polled(lab, name):
+    """A list that grows by a chain's counters, as fast as the controller gives them."""
+    readings, done = [], Event()
+
+    def poll():
+        with lab.client() as client:
+            while not done.wait(0.002):
+                readings.append(client.stats(name))
+
+    with ThreadPoolExecutor(1) as pool:
+        polling = pool.submit(poll)
+        try:
+            yield readings
+        finally:
+            done.set()
+            polling.result()
+
+
+def test_counters_never_go_backwards_through_updates_and_a_move(lab, client):
+    def wall(ports):
+        return function("firewall", rules=[{"action": "drop", "destination_port": ports}])
+
+    def wait_until_all_have_risen():
+        def figures():
+            stats = client.stats("live")
+            return stats["packets"], stats["policed"], stats["functions"][0]["dropped"] or 0
+
+        before = figures()
+        wait_for(lambda: all(new > old for old, new in zip(before, figures())), "the counters")
+
+    # The streams are far over this bandwidth, and the firewall drops one of them.
+    asked = request("live", "h1", "h2", functions=[wall(9002)], match=udp("9001-9002"))
+    asked["bandwidth"] = 0.1
+    chain = client.create(asked)
+    passing, dropped = (Stream(lab, "h1", "h2", port=port, rate=700) for port in (9001, 9002))
+    with passing, dropped, polled(lab, "live") as readings:
+        wait_until_all_have_risen()
+        for change in (
+            {"bandwidth": 0.11},
+            {"match": udp("9000-9003")},
+            {"priority": 5},
+            {"functions": [wall("9002-9003")]},
+            {"functions": [wall("9002-9003"), MONITOR]},
+        ):
+            asked.update(change)
+            chain = client.update(asked)
+        host = chain["functions"][0]["host"]
+        with faults.link_down(lab, host, f"s{host[1:]}"):
+            wait_for_state(client, "live", such_that=lambda now: now["legs"] != chain["legs"])
+            wait_until_all_have_risen()
+    lab.wait_until_ready()
+    assert len({stats["functions"][0]["host"] for stats in readings} - {None}) == 2
+    assert_never_backwards(readings)
+    assert readings[-1]["packets"] <= passing.sent + dropped.sent
