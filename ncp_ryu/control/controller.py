@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.base.loop import Loop, Turns
 from ncp_ryu.control.chains.allocator import Allocator
@@ -32,19 +33,20 @@ class Controller:
     def __init__(self, loop: Loop, config: Config, store_path: Path, offload: Offload) -> None:
         self.loop = loop
         self.events = events = Events()
+        changes = Changes(loop)
         self.store = store = Store(loop, store_path)
         forward = config.default_forwarding
 
         # What the network is.
-        self.topology = topology = Topology(loop, config, store, events)
+        self.topology = topology = Topology(loop, config, store, events, changes)
         self.endpoints = endpoints = Endpoints(
-            loop, topology, store, events, config.endpoints_per_port
+            loop, topology, store, events, changes, config.endpoints_per_port
         )
         discovery = Discovery(loop, topology, endpoints)
 
         # What switches and agents should hold.
-        self.flows = flows = Flows(loop)
-        self.instances = instances = Instances(loop, topology)
+        self.flows = flows = Flows(loop, changes)
+        self.instances = instances = Instances(loop, topology, changes)
         self.counters = counters = Counters(loop, topology, instances)
         forwarding = Forwarding(loop, topology, endpoints, flows, forward)
 
@@ -60,10 +62,9 @@ class Controller:
             loop,
             events,
             store,
-            topology,
+            changes,
             endpoints,
             flows,
-            instances,
             registry,
             planner,
             rollout,
@@ -92,8 +93,30 @@ class Controller:
         self.tracer = Tracer(loop, topology, flows, instances, matches)
         self.switches = Switches(topology, flows, packet_ins, counters, self.tracer, forward)
 
+        # Who reacts to what, in this order.
+        changes.reactions = {
+            Changed.SWITCH: (
+                discovery.switch_changed,
+                forwarding.switch_changed,
+                repair.switch_changed,
+            ),
+            Changed.PORT: (
+                endpoints.port_changed,
+                discovery.port_changed,
+                forwarding.port_changed,
+                packet_ins.port_changed,
+                repair.port_changed,
+            ),
+            Changed.HOST: (instances.host_changed, repair.host_changed),
+            Changed.ENDPOINT: (forwarding.endpoint_changed, repair.endpoint_changed),
+            Changed.ADDRESS: (repair.address_overdue,),
+            Changed.FLOWS: (self.switches.check_meters, repair.flows_changed),
+            Changed.CHAIN: (repair.chain_changed,),
+        }
+
         topology.recall()
         endpoints.recall()
+        changes.work()
         self.chains.recall()
         allocator.resume()
         loop.spawn(self._sweep_when_all_are_back())

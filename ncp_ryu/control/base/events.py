@@ -1,4 +1,4 @@
-"""How the parts of the controller tell each other, and the world, that something changed."""
+"""How the controller tells the world what has happened: the log, subscribers and metrics."""
 
 from __future__ import annotations
 

@@ -97,6 +97,11 @@ class Loop:
         self._ready.append(callback)
         self._wake()
 
+    def first(self, callback: Callable[[], object]) -> None:
+        """Like `soon`, but ahead of all other work."""
+        self._ready.appendleft(callback)
+        self._wake()
+
     def later(self, delay: float, callback: Callable[[], object]) -> Timer:
         timer = Timer(callback)
         heapq.heappush(self._timers, (self.now + delay, next(self._order), timer))

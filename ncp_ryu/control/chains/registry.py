@@ -1,16 +1,21 @@
 """The chains that exist, their states, and which of them depend on what.
 
-    pending  being made, mended or deleted, or resting on something unconfirmed
-    active   every function runs, and every switch has confirmed its rules
-    down     has no placement and holds nothing; `reason` says why
+    from            to       when
+    (a request)     pending  it is admitted, or is read from the store
+    pending         active   its rollout is committed, and the diagnosis finds nothing wrong
+    active          pending  the diagnosis finds something, or it is being deleted
+    pending         down     repair finds no place for it; it then holds only its guards
+    down            pending  repair has found it a place, or it is being deleted
+    down            active   an update has placed it
+    pending         deleted  its rules and functions are gone
 
-`Registry.review` works the state out afresh from `Diagnosis`; nothing else makes a chain active.
+Only `Registry` writes to a chain, and `Registry.review` alone makes one active.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.chains.diagnosis import Diagnosis, Fault
@@ -24,8 +29,6 @@ class Chain:
     reason: str | None = None
     busy: str | None = None
     """What is being done to it, while that keeps it from being active."""
-    trouble: dict[str, float] = field(default_factory=dict)
-    """When one of its functions last failed, by host."""
 
     @property
     def name(self) -> str:
@@ -43,7 +46,17 @@ class Registry:
     def add(self, version: Version, busy: str | None = None) -> Chain:
         chain = self.chains[version.request.name] = Chain(version, busy=busy)
         self._index(chain)
+        if busy:
+            chain.state, chain.reason = "pending", busy  # no event: it may yet be refused
         return chain
+
+    def occupy(self, chain: Chain, busy: str | None) -> None:
+        """Say what is being done to a chain, or with None that it is done."""
+        chain.busy = busy
+
+    def doom(self, chain: Chain) -> None:
+        chain.busy = "being deleted"
+        chain.state, chain.reason = "pending", chain.busy
 
     def remove(self, chain: Chain) -> None:
         self._unindex(chain)

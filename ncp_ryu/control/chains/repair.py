@@ -9,7 +9,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from weakref import WeakKeyDictionary
 
+from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.base.loop import Future, Loop, Timer, Turns, settle
 from ncp_ryu.control.chains.diagnosis import Fault, Severity
@@ -18,9 +20,8 @@ from ncp_ryu.control.chains.registry import Chain, Registry
 from ncp_ryu.control.chains.rollout import Rollout
 from ncp_ryu.control.compile.steering import compile_rules
 from ncp_ryu.control.network.endpoints import Endpoint, Endpoints
-from ncp_ryu.control.network.topology import Topology
+from ncp_ryu.control.network.topology import ComputeHost, Port, Switch
 from ncp_ryu.control.reconcile.flows import Flows
-from ncp_ryu.control.reconcile.instances import Instances
 from ncp_ryu.control.store.records import Version
 from ncp_ryu.control.store.sqlite import Store
 from ncp_ryu.errors import Refusal
@@ -42,10 +43,9 @@ class Repair:
         loop: Loop,
         events: Events,
         store: Store,
-        topology: Topology,
+        changes: Changes,
         endpoints: Endpoints,
         flows: Flows,
-        instances: Instances,
         registry: Registry,
         planner: Planner,
         rollout: Rollout,
@@ -53,6 +53,7 @@ class Repair:
     ) -> None:
         self._loop = loop
         self._events = events
+        self._changes = changes
         self._store = store
         self._endpoints = endpoints
         self._flows = flows
@@ -60,7 +61,7 @@ class Repair:
         self._planner = planner
         self._rollout = rollout
         self._turns = turns
-        self._touched: dict[Chain, None] = {}
+        self._troubles: WeakKeyDictionary[Chain, dict[str, float]] = WeakKeyDictionary()
         self._doubted: dict[Chain, None] = {}
         self._rest_until = 0.0
         self._queued: set[Chain] = set()
@@ -68,13 +69,34 @@ class Repair:
         self._retry = Timer()
         self._retry_at = float("inf")
 
-        topology.switch_changed.listeners.append(lambda s: self._changed(f"switch {s.name}"))
-        topology.port_changed.listeners.append(lambda port: self._changed(f"port {port}"))
-        topology.host_changed.listeners.append(lambda host: self._changed(f"host {host.name}"))
-        flows.changed.listeners.append(lambda name: self._changed(f"switch {name}", retry=False))
-        instances.changed.listeners.append(self._instance_changed)
-        endpoints.overdue.listeners.append(lambda ip: self._changed(f"endpoint {ip}", retry=False))
-        endpoints.changed.listeners.append(self._endpoint_changed)
+    def switch_changed(self, switch: Switch) -> None:
+        self._changed(f"switch {switch.name}")
+
+    def port_changed(self, port: Port) -> None:
+        self._changed(f"port {port}")
+
+    def host_changed(self, host: ComputeHost) -> None:
+        self._changed(f"host {host.name}")
+
+    def endpoint_changed(self, endpoint: Endpoint) -> None:
+        self._changed(f"endpoint {endpoint.ip}")
+        for chain in self._registry.depending_on(f"endpoint {endpoint.ip}"):
+            self.guard(chain)
+
+    def address_overdue(self, ip: str) -> None:
+        self._changed(f"endpoint {ip}", retry=False)
+
+    def flows_changed(self, switch: str) -> None:
+        self._changed(f"switch {switch}", retry=False)
+
+    def chain_changed(self, name: str) -> None:
+        chain = self._registry.chains.get(name)
+        if chain and chain.state == "active":
+            self.look_at(chain)
+        elif chain:
+            if not self._doubted:
+                self._loop.later(max(0, self._rest_until - self._loop.now), self._look_at_doubted)
+            self._doubted[chain] = None
 
     def look_at(self, chain: Chain) -> None:
         """Update a chain's state now, and mend it if need be."""
@@ -97,7 +119,7 @@ class Repair:
 
     def catch_up(self, chain: Chain) -> Chain:
         """Have a chain's state reflect all that is known, so that it can be shown."""
-        if chain in self._touched or chain in self._doubted:
+        if chain in self._doubted:
             self.look_at(chain)
         return chain
 
@@ -108,24 +130,9 @@ class Repair:
 
     def _changed(self, key: str, *, retry: bool = True) -> None:
         for chain in self._registry.depending_on(key):
-            self._touch(chain)
+            self._changes.mark(Changed.CHAIN, chain.name)
         if retry:
             self.retry_soon()
-
-    def _touch(self, chain: Chain) -> None:
-        if chain.state == "active":
-            if not self._touched:
-                self._loop.soon(self._look_at_touched)
-            self._touched[chain] = None
-        else:
-            if not self._doubted:
-                self._loop.later(max(0, self._rest_until - self._loop.now), self._look_at_doubted)
-            self._doubted[chain] = None
-
-    def _look_at_touched(self) -> None:
-        touched, self._touched = self._touched, {}
-        for chain in touched:
-            self.look_at(chain)
 
     def _look_at_doubted(self) -> None:
         """After a restart each switch that returns touches thousands of chains, so pace these."""
@@ -133,15 +140,6 @@ class Repair:
         self._rest_until = self._loop.now + len(doubted) / REVIEWS_PER_SECOND
         for chain in doubted:
             self.look_at(chain)
-
-    def _instance_changed(self, name: str) -> None:
-        if name in self._registry.chains:
-            self._touch(self._registry.chains[name])
-
-    def _endpoint_changed(self, endpoint: Endpoint) -> None:
-        self._changed(f"endpoint {endpoint.ip}")
-        for chain in self._registry.depending_on(f"endpoint {endpoint.ip}"):
-            self.guard(chain)
 
     def _retry_within(self, delay: float) -> None:
         if self._loop.now + delay < self._retry_at:
@@ -207,7 +205,7 @@ class Repair:
             except Refusal as failure:
                 failures.append(failure)
                 if "host" in failure.data:
-                    chain.trouble[failure.data["host"]] = self._loop.now + SHUN
+                    self._trouble(chain)[failure.data["host"]] = self._loop.now + SHUN
             else:
                 self._events.counts["repairs"] += 1
                 return
@@ -233,15 +231,19 @@ class Repair:
         failed = {fault.instance for fault in faults if fault.instance}
         instances = zip(old.route.hosts, old.route.instances) if old.route else ()
         for host in {host for host, number in instances if number in failed}:
-            again = chain.trouble.get(host, -SHUN) > now - SHUN
-            chain.trouble[host] = now + SHUN if again else now
+            again = self._trouble(chain).get(host, -SHUN) > now - SHUN
+            self._trouble(chain)[host] = now + SHUN if again else now
         shunned = self._shunned(chain)
         return await self._planner.plan(
             old.request, old.algorithm, old, failed=failed, shunned=shunned, stay=patient
         )
 
+    def _trouble(self, chain: Chain) -> dict[str, float]:
+        """When one of a chain's functions last failed, by host."""
+        return self._troubles.setdefault(chain, {})
+
     def _shunned(self, chain: Chain) -> list[str]:
-        return [host for host, until in chain.trouble.items() if until > self._loop.now]
+        return [host for host, until in self._trouble(chain).items() if until > self._loop.now]
 
     def _at_present_ends(self, version: Version) -> Version:
         source, destination = (
@@ -255,7 +257,7 @@ class Repair:
     ) -> None:
         done: Future[None] = Future(self._loop)
         self._changing[done] = None
-        chain.busy = why
+        self._registry.occupy(chain, why)
         if hurry:  # should we crash halfway, the broken version is not worth returning to
             self._store.note(Version, chain.name, new, delay=0)
         try:
@@ -265,7 +267,7 @@ class Repair:
             self._store.note(Version, chain.name, chain.version, delay=0)
             raise
         finally:
-            chain.busy = None
+            self._registry.occupy(chain, None)
             del self._changing[done]
             done.resolve(None)
 

@@ -94,7 +94,6 @@ class Chains:
             if len(self._registry.chains) >= MAX_CHAINS:
                 raise Refusal("busy", f"there are {MAX_CHAINS} chains already; delete some")
             chain = self._registry.add(new, busy="being created")
-            chain.state, chain.reason = "pending", chain.busy  # no event: it may yet be refused
             self._counters.open(new.number)
             try:
                 await self._change(chain, None, new)
@@ -116,8 +115,7 @@ class Chains:
         async with self._turns.take(name):
             chain = self.get(name)
             await self._store.write(Version, name, None)
-            chain.busy = "being deleted"
-            chain.state, chain.reason = "pending", chain.busy
+            self._registry.doom(chain)
             await self._rollout.change(name, chain.version, None, None, DELETE_DRAIN)
             self._forget(chain)
             self._registry.show(chain, "deleted", None)
@@ -170,7 +168,7 @@ class Chains:
 
         drain = DRAIN + (self._diagnosis.delay(old.route) / 1e9 if old and old.route else 0)
         await self._rollout.change(chain.name, old, new, commit, drain)
-        chain.busy = None
+        self._registry.occupy(chain, None)
         self._repair.look_at(chain)
 
     def _forget(self, chain: Chain) -> None:

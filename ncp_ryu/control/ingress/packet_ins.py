@@ -84,7 +84,6 @@ class PacketIns:
         self._allowances: dict[Port, _Allowance] = {}
         self._broadcasts: dict[bytes, Port] = {}
         self._unreachable: set[tuple[str, int]] = set()
-        topology.port_changed.listeners.append(self._port_changed)
 
     def receive(self, port: Port, frame: bytes) -> None:
         try:
@@ -225,11 +224,11 @@ class PacketIns:
         return allowance
 
     def _mute(self, port: Port, muted: bool) -> None:
-        port.muted = muted
+        self._topology.mute(port, muted)
         rule = Rule(Table.PUNT, pipeline.MUTED, fields(in_port=port.number))
         self._flows.want(("muted", port), [(port.switch.name, rule)] if muted else [])
 
-    def _port_changed(self, port: Port) -> None:
+    def port_changed(self, port: Port) -> None:
         if not port.up:
             self._allowances.pop(port, None)
 

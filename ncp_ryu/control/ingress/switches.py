@@ -35,7 +35,6 @@ class Switches:
         self._fixed = list(pipeline.fixed_rules(default_forwarding))
         self._connected: dict[Channel, Switch] = {}
         self._channels: dict[int, Channel] = {}
-        flows.changed.listeners.append(self._check_meters)
 
     async def opened(self, dpid: int, channel: Channel) -> None:
         if dpid in self._channels:
@@ -59,7 +58,7 @@ class Switches:
             log.error("%s, so it cannot carry chains", complaint)
         self._topology.switch_ready(switch, channel, masks_ports)
 
-    def _check_meters(self, name: str) -> None:
+    def check_meters(self, name: str) -> None:
         """Ordinary traffic must flow even through a switch that offers meters but takes none."""
         switch = self._topology.switches.get(name)
         if switch and self._flows[name].refuses(port_meter_ids(switch.max_meters)):

@@ -53,8 +53,6 @@ class Discovery:
         self._watches: dict[Port, _Watch] = {}
         self._channels: dict[Switch, Channel] = {}
         self._returns: dict[str, tuple[int, float]] = {}
-        topology.port_changed.listeners.append(self._port_changed)
-        topology.switch_changed.listeners.append(self._switch_changed)
 
     def unsettled_for(self, port: Port) -> float:
         """Seconds to wait before taking what comes from a port as an endpoint's word."""
@@ -100,7 +98,6 @@ class Discovery:
         elif not port.peer:
             self._heard(watch)
             if host.port is not port or not host.confirmed:
-                port.trunk = False
                 watch.due = 0
                 self._topology.attach(host, port)
 
@@ -109,14 +106,14 @@ class Discovery:
         if watch.arrived:
             watch.arrived.resolve(None)
 
-    def _switch_changed(self, switch: Switch) -> None:
+    def switch_changed(self, switch: Switch) -> None:
         if not switch.channel:
             self._channels.pop(switch, None)
         elif self._channels.get(switch) is not switch.channel:
             self._channels[switch] = switch.channel
             self._loop.spawn(self._patrol(switch, switch.channel))
 
-    def _port_changed(self, port: Port) -> None:
+    def port_changed(self, port: Port) -> None:
         if not port.up or not port.switch.channel:
             self._watches.pop(port, None)
         elif port not in self._watches:
@@ -209,8 +206,7 @@ class Discovery:
                 return
             hold = self._hold(min(str(a), str(b)))
             if hold or a.switch is b.switch:
-                a.trunk = b.trunk = True
-                self._topology.refresh(a, b)
+                self._topology.mark_trunks(a, b)
                 await self._loop.sleep(hold)
             if unchanged() and a.switch is not b.switch:
                 self._topology.link(a, b)

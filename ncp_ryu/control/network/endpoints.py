@@ -12,7 +12,8 @@ from functools import partial
 from ipaddress import ip_address
 
 from ncp_ryu.control.base import frames
-from ncp_ryu.control.base.events import Events, Signal
+from ncp_ryu.control.base.changes import Changed, Changes
+from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.base.loop import Future, Loop, settle
 from ncp_ryu.control.network.topology import Port, Topology
 from ncp_ryu.control.store.records import End, EndpointRecord
@@ -56,23 +57,26 @@ class _Pin:
 
 class Endpoints:
     def __init__(
-        self, loop: Loop, topology: Topology, store: Store, events: Events, per_port: int
+        self,
+        loop: Loop,
+        topology: Topology,
+        store: Store,
+        events: Events,
+        changes: Changes,
+        per_port: int,
     ) -> None:
         self.by_ip: dict[str, Endpoint] = {}
         self.by_mac: dict[int, list[Endpoint]] = {}
-        self.changed: Signal[Endpoint] = Signal()
-        self.overdue: Signal[str] = Signal()
-        """The time has passed in which the endpoint with this address may just have moved."""
         self._loop = loop
         self._topology = topology
         self._store = store
         self._events = events
+        self._changes = changes
         self._per_port = per_port
         self._pins: dict[str, _Pin] = {}
         self._missing: dict[str, None] = {}
         self._searches: dict[str, Future[None]] = {}
         self._checks: dict[Endpoint, tuple[Future[None], Future[None]]] = {}
-        topology.port_changed.listeners.append(self._port_changed)
         loop.spawn(self._look_for_missing())
         loop.spawn(self._recheck())
 
@@ -169,9 +173,7 @@ class Endpoints:
         if ip in self.by_ip:
             return [*rivals, self.by_ip[ip]]
         if len(port.endpoints) >= self._per_port and ip not in self._pins:
-            oldest = next(iter(port.endpoints))
-            port.endpoints[oldest] = port.endpoints.pop(oldest)
-            rivals.append(self.by_ip[oldest])
+            rivals.append(self.by_ip[self._topology.next_to_check(port)])
         return rivals
 
     def _is_allowed(self, ip: str, mac: int, port: Port) -> bool:
@@ -208,10 +210,9 @@ class Endpoints:
         self.by_ip[endpoint.ip] = endpoint
         self.by_mac.setdefault(endpoint.mac, []).append(endpoint)
         self._missing.pop(endpoint.ip, None)
-        endpoint.port.endpoints[endpoint.ip] = None
+        self._topology.add_endpoint(endpoint.port, endpoint.ip)
         self.save(endpoint)
-        self._topology.refresh(endpoint.port)
-        self.changed(endpoint)
+        self._changes.mark(Changed.ENDPOINT, endpoint)
 
     def _confirm(self, endpoint: Endpoint) -> None:
         port = endpoint.port
@@ -224,14 +225,14 @@ class Endpoints:
         )
         if not endpoint.confirmed:
             endpoint.confirmed = True
-            self.changed(endpoint)
+            self._changes.mark(Changed.ENDPOINT, endpoint)
         if endpoint.ip in self._searches:
             self._searches.pop(endpoint.ip).resolve(None)
 
     def _remove(self, endpoint: Endpoint, why: str) -> None:
         if self.by_ip.get(endpoint.ip) is not endpoint:
             return
-        del self.by_ip[endpoint.ip], endpoint.port.endpoints[endpoint.ip]
+        del self.by_ip[endpoint.ip]
         self.by_mac[endpoint.mac].remove(endpoint)
         if not self.by_mac[endpoint.mac]:
             del self.by_mac[endpoint.mac]
@@ -239,16 +240,16 @@ class Endpoints:
             self._miss(endpoint.ip, endpoint.end)
         self._store.note(EndpointRecord, endpoint.ip, None)
         self._events.emit("endpoint.down", ip=endpoint.ip, reason=why)
-        self._topology.refresh(endpoint.port)
-        self.changed(endpoint)
+        self._topology.remove_endpoint(endpoint.port, endpoint.ip)
+        self._changes.mark(Changed.ENDPOINT, endpoint)
 
     def _miss(self, ip: str, last_seen: End) -> None:
         pin = self._pins[ip]
         pin.end, pin.lost_at = last_seen, self._loop.now
         self._missing[ip] = None
-        self._loop.later(MOVE_GRACE + 0.01, partial(self.overdue, ip))
+        self._loop.later(MOVE_GRACE + 0.01, partial(self._changes.mark, Changed.ADDRESS, ip))
 
-    def _port_changed(self, port: Port) -> None:
+    def port_changed(self, port: Port) -> None:
         for ip in list(port.endpoints):
             if ip not in self.by_ip:
                 continue

@@ -3,6 +3,8 @@
 A thing is *ready* (confirmed over a live connection), *in doubt* (known, perhaps from before a
 restart, but not confirmed now) or gone. Only what is ready is in the ledger and can take new
 chains. What is in doubt keeps its chains, for it may still be forwarding, until its grace ends.
+
+Only `Topology` writes to a switch, a port or a host.
 """
 
 from __future__ import annotations
@@ -11,7 +13,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Callable
 
-from ncp_ryu.control.base.events import Events, Signal
+from ncp_ryu.control.base.changes import Changed, Changes
+from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.base.loop import Loop, Timer
 from ncp_ryu.control.base.rules import Channel
 from ncp_ryu.control.store.records import HostRecord, Route, SwitchRecord
@@ -92,17 +95,17 @@ class ComputeHost:
 
 
 class Topology:
-    def __init__(self, loop: Loop, config: Config, store: Store, events: Events) -> None:
+    def __init__(
+        self, loop: Loop, config: Config, store: Store, events: Events, changes: Changes
+    ) -> None:
         self.ledger = Ledger()
         self.switches: dict[str, Switch] = {}
         self.hosts: dict[str, ComputeHost] = {}
-        self.switch_changed: Signal[Switch] = Signal()
-        self.port_changed: Signal[Port] = Signal()
-        self.host_changed: Signal[ComputeHost] = Signal()
         self._loop = loop
         self._config = config
         self._store = store
         self._events = events
+        self._changes = changes
         self._patient_until = -1.0
 
     def port(self, switch: str, number: int) -> Port | None:
@@ -205,36 +208,58 @@ class Topology:
         if speed is not None and (port is None or port.speed != speed):
             port = switch.ports.setdefault(number, Port(switch, number, speed))
             port.speed = speed
-            self.refresh(port, *filter(None, [port.peer]))
+            self._refresh(port, *filter(None, [port.peer]))
         elif speed is None and port:
             del switch.ports[number]
             self.unlink(port, f"{port} is down")
             if port.host:
                 self.detach(port.host, f"{port} is down")
-            self.refresh(port)
+            self._refresh(port)
 
-    def refresh(self, *ports: Port) -> None:
-        """Bring ledger, store and listeners in line with the state of some ports."""
+    def mute(self, port: Port, muted: bool) -> None:
+        port.muted = muted
+
+    def add_endpoint(self, port: Port, address: str) -> None:
+        port.endpoints[address] = None
+        self._refresh(port)
+
+    def remove_endpoint(self, port: Port, address: str) -> None:
+        del port.endpoints[address]
+        self._refresh(port)
+
+    def next_to_check(self, port: Port) -> str:
+        """Each of the addresses on a port in turn."""
+        oldest = next(iter(port.endpoints))
+        port.endpoints[oldest] = port.endpoints.pop(oldest)
+        return oldest
+
+    def _refresh(self, *ports: Port) -> None:
+        """Bring ledger and store in line with some ports, and mark them as changed."""
         for port in ports:
             self._publish(port)
         for switch in dict.fromkeys(port.switch for port in ports):
             self._save(switch)
         for port in ports:
-            self.port_changed(port)
+            self._changes.mark(Changed.PORT, port)
 
     # Links
+
+    def mark_trunks(self, a: Port, b: Port) -> None:
+        """Two ports lead to each other, but are not to be used as a link, or not yet."""
+        a.trunk = b.trunk = True
+        self._refresh(a, b)
 
     def link(self, a: Port, b: Port) -> None:
         a.peer, b.peer = b, a
         a.trunk = b.trunk = a.confirmed = b.confirmed = True
         self._events.emit("link.up", **_ends(a, b))
-        self.refresh(a, b)
+        self._refresh(a, b)
 
     def unlink(self, port: Port, why: str) -> None:
         if peer := port.peer:
             self._doubt_link(port, why)
             port.peer = peer.peer = None
-            self.refresh(port, peer)
+            self._refresh(port, peer)
             far = peer.switch
             if not far.channel:
                 # With no connection and no link left, there is nothing to wait for.
@@ -263,6 +288,7 @@ class Topology:
             if port.host:
                 self.detach(port.host, f"{host.name} took its port")
         host.port, port.host, host.confirmed = port, host, True
+        port.trunk = False
         self._events.emit("host.up", name=host.name, switch=port.switch.name, port=port.number)
         self._refresh_host(host)
 
@@ -270,7 +296,7 @@ class Topology:
         self._doubt_host(host, why)
         if port := host.port:
             host.port = port.host = None
-            self.refresh(port)
+            self._refresh(port)
         self._refresh_host(host)
 
     def remove_host(self, host: ComputeHost) -> None:
@@ -294,9 +320,9 @@ class Topology:
         record = None
         if port := host.port:
             record = HostRecord(port.switch.name, port.number, host.capacity, host.bandwidth)
-            self.refresh(port)
+            self._refresh(port)
         self._store.note(HostRecord, host.name, record)
-        self.host_changed(host)
+        self._changes.mark(Changed.HOST, host)
 
     def _publish(self, port: Port) -> None:
         name = port.switch.name
@@ -317,8 +343,8 @@ class Topology:
 
     def _announce(self, switch: Switch) -> None:
         self._save(switch)
-        self.switch_changed(switch)
-        self.refresh(*switch.ports.values())
+        self._changes.mark(Changed.SWITCH, switch)
+        self._refresh(*switch.ports.values())
 
     def _save(self, switch: Switch) -> None:
         ports = switch.ports.values()
@@ -334,7 +360,7 @@ class Topology:
     def _avoid(self, switch: Switch) -> None:
         switch.avoided = self._loop.now >= self._patient_until
         self._give_grace(switch, GRACE - AVOID_AFTER, lambda: self._forget(switch))
-        self.switch_changed(switch)
+        self._changes.mark(Changed.SWITCH, switch)
 
     def _give_grace(
         self, lost: Switch | ComputeHost, seconds: float, give_up: Callable[[], None]

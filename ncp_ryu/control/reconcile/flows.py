@@ -12,7 +12,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from ncp_ryu.control.base.events import Signal
+from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.loop import Future, Loop, Slots, settle
 from ncp_ryu.control.base.rules import Change, Channel, Item, Meter, Placed, Rule, Table
 from ncp_ryu.errors import Refusal
@@ -162,14 +162,14 @@ class SwitchFlows:
         if complaints:
             first = next(iter(complaints.values()))
             log.warning("%s rejected %d rules or meters: %s", self.name, len(complaints), first)
-            self._flows.changed(self.name)
+            self._flows.changes.mark(Changed.FLOWS, self.name)
             self._audit_soon()  # the switch may not hold what we think, such as a rule's meter
 
     def _forgive(self, held: Iterable[Hashable]) -> None:
         if self.rejected and (forgiven := self.rejected.keys() & held):
             for key in forgiven:
                 del self.rejected[key]
-            self._flows.changed(self.name)
+            self._flows.changes.mark(Changed.FLOWS, self.name)
 
     async def _keep_auditing(self, channel: Channel) -> None:
         """Read the switch now and then, and sooner if its count of our rules is off.
@@ -230,16 +230,15 @@ class SwitchFlows:
     def _set_in_sync(self, in_sync: bool) -> None:
         if self.in_sync != in_sync:
             self.in_sync = in_sync
-            self._flows.changed(self.name)
+            self._flows.changes.mark(Changed.FLOWS, self.name)
 
 
 class Flows:
     """The tables of all switches, connected or not."""
 
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: Loop, changes: Changes) -> None:
         self.loop = loop
-        self.changed: Signal[str] = Signal()
-        """A switch fell out of step or came back, rejected something or took it after all."""
+        self.changes = changes
         self.readers = Slots(loop, READERS)
         self.sweeping = False
         """Until `sweep`, steering rules that nobody wants stay: they may still carry packets."""

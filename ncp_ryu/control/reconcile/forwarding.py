@@ -40,9 +40,6 @@ class Forwarding:
         self._lingering: dict[tuple[str, int], None] = {}
         self._ways_of: dict[str, set[tuple[int, str]]] = {}
         self._users: dict[int, Counter[str]] = {}
-        topology.switch_changed.listeners.append(self._switch_changed)
-        topology.port_changed.listeners.append(self._port_changed)
-        endpoints.changed.listeners.append(self._endpoint_changed)
 
     def reach(self, endpoint: Endpoint, sender: Switch) -> set[str] | None:
         """See that a switch can forward to an endpoint. Gives the switches on the way, if any."""
@@ -97,7 +94,7 @@ class Forwarding:
             meters.append((name, Meter.limiting(meter, left)))
         self._flows.want(("meter", name, port.number), meters)
 
-    def _port_changed(self, port: Port) -> None:
+    def port_changed(self, port: Port) -> None:
         name = port.switch.name
         rules = pipeline.trunk_rules(port.number, self._default) if port.up and port.trunk else ()
         self._flows.want(("trunk", str(port)), [(name, rule) for rule in rules])
@@ -118,7 +115,7 @@ class Forwarding:
                     mac for mac, way in self._routes.items() if way.get(port.switch) is port
                 )
 
-    def _switch_changed(self, switch: Switch) -> None:
+    def switch_changed(self, switch: Switch) -> None:
         traits = (switch.avoided, switch.max_meters)
         if self._topology.switches.get(switch.name) is not switch:
             self._traits.pop(switch, None)
@@ -132,7 +129,7 @@ class Forwarding:
                     if switch in routes:
                         self._follow(mac, {switch: routes.pop(switch)}, ())
 
-    def _endpoint_changed(self, endpoint: Endpoint) -> None:
+    def endpoint_changed(self, endpoint: Endpoint) -> None:
         rules: Iterable[Rule] = ()
         if known := self._endpoints.by_ip.get(endpoint.ip):
             ip = ip_address(known.ip)

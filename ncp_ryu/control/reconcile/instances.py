@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from ncp_ryu.control.base.events import Signal
+from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.loop import Future, Loop, settle
 from ncp_ryu.control.compile.steering import Spec
 from ncp_ryu.control.network.topology import ComputeHost, Topology
@@ -50,16 +50,14 @@ class _Agent:
 
 
 class Instances:
-    def __init__(self, loop: Loop, topology: Topology) -> None:
-        self.changed: Signal[str] = Signal()
-        """An instance of the named chain changed its state."""
+    def __init__(self, loop: Loop, topology: Topology, changes: Changes) -> None:
+        self._changes = changes
         self._loop = loop
         self._topology = topology
         self._agents: dict[str, _Agent] = {}
         self._wanted: dict[str, dict[int, Spec]] = {}
         self._owned: dict[str, Mapping[tuple[str, int], Spec]] = {}
         self._sweeping = False
-        topology.host_changed.listeners.append(self._host_changed)
 
     def get(self, host: str, number: int) -> Instance | None:
         return self._agents[host].instances.get(number) if host in self._agents else None
@@ -190,9 +188,9 @@ class Instances:
 
     def _announce(self, host: str, number: int) -> None:
         if spec := self._wanted.get(host, {}).get(number):
-            self.changed(spec["chain"])
+            self._changes.mark(Changed.CHAIN, spec["chain"])
 
-    def _host_changed(self, host: ComputeHost) -> None:
+    def host_changed(self, host: ComputeHost) -> None:
         if agent := self._agents.get(host.name):
             if agent.attached and host.port is None:
                 agent.peer.abandon(f"{host.name} left the network")

@@ -1,0 +1,55 @@
+"""The one queue through which the parts of the controller react to each other.
+
+A part that changes something only marks it. The queue then calls those that follow such things, in
+the order that `controller.py` lists. It is empty again before any coroutine runs, so a coroutine
+never sees a change whose consequences are still to come.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from enum import IntEnum
+from typing import Any, Callable
+
+from ncp_ryu.control.base.loop import Loop
+
+Reaction = Callable[[Any], object]
+
+
+class Changed(IntEnum):
+    """What can be marked. The first kinds are worked off first, so chains see a settled network."""
+
+    SWITCH = 0
+    PORT = 1
+    HOST = 2
+    ENDPOINT = 3
+    ADDRESS = 4
+    """The time has passed in which the endpoint that had it may just have been moving."""
+    FLOWS = 5
+    """The named switch fell out of step or came back, rejected something or took it after all."""
+    CHAIN = 6
+
+
+class Changes:
+    def __init__(self, loop: Loop) -> None:
+        self.reactions: Mapping[Changed, Sequence[Reaction]] = {}
+        self._loop = loop
+        self._marked: dict[Changed, dict[Hashable, None]] = {kind: {} for kind in Changed}
+        self._scheduled = False
+
+    def mark(self, kind: Changed, subject: Hashable) -> None:
+        """Marking a subject again before its turn adds nothing."""
+        self._marked[kind][subject] = None
+        if not self._scheduled:
+            self._scheduled = True
+            self._loop.first(self.work)
+
+    def work(self) -> None:
+        try:
+            while (kind := next((k for k in Changed if self._marked[k]), None)) is not None:
+                subjects, self._marked[kind] = self._marked[kind], {}
+                for subject in subjects:
+                    for reaction in self.reactions[kind]:
+                        reaction(subject)
+        finally:
+            self._scheduled = False
