@@ -65,14 +65,14 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
             self._held.callback(self._controller.store.close)
             methods, token, tls = Methods(self._controller), settings.token(), sockets.tls_context()
             listener = sockets.listen(address, "NCP_SOCKET", self._held)
-            self._jobs = [
-                partial(green.run, loop, self._bell),
-                partial(Server(methods, token, tls).serve, listener),
-            ]
+            self._jobs = {
+                "loop": partial(green.run, loop, self._bell),
+                "socket": partial(Server(methods, token, tls).serve, listener),
+            }
             if http:
                 listener = sockets.listen(http, "NCP_HTTP", self._held)
-                self._jobs.append(
-                    partial(WebServer(methods, token, tls, http.host).serve, listener)
+                self._jobs["http"] = partial(
+                    WebServer(methods, token, tls, http.host).serve, listener
                 )
         except NcpError as error:
             self._held.close()
@@ -87,8 +87,9 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
 
     def start(self) -> None:
         super().start()
-        for job in self._jobs:
-            self._held.callback(hub.kill, hub.spawn(job))
+        for task, job in self._jobs.items():
+            thread = hub.spawn(green.supervise, self._controller.loop, task, job)
+            self._held.callback(hub.kill, thread)
 
     def close(self) -> None:
         """Rules and functions stay as they are, so traffic goes on until the next start."""
@@ -116,5 +117,12 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
             with suppress(OSError):
                 datapath.socket.shutdown(socket.SHUT_RDWR)
 
+        def write() -> None:
+            try:
+                green.pump(channel.take, datapath.send, bell, lambda: channel.closed)
+            except Exception as error:  # what was not sent is found when the switch returns
+                self._controller.loop.report("switch writer", error)
+                channel.close("we could not write to it")
+
         channel = self._channels[datapath] = Channel(self._controller, datapath, bell.ring, hang_up)
-        writer = hub.spawn(green.pump, channel.take, datapath.send, bell, lambda: channel.closed)
+        writer = hub.spawn(write)

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 import socket
 import struct
-import threading
 import time
 from contextlib import suppress
 
-from ncp_ryu.agent.system import IFF_RUNNING, interface_flags
+from ncp_ryu.agent.system import IFF_RUNNING, interface_flags, supervise
 from ncp_ryu.model import lldp
 
 _SILENCE = 3.0  # seconds without a probe before we ask for one
@@ -30,7 +29,7 @@ class Beacon:
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
         self._socket.settimeout(_INTERVAL / 2)
         self._bind()
-        threading.Thread(target=self._run, name="lldp", daemon=True).start()
+        supervise("lldp", self._run)
 
     def announce(self, key: bytes) -> None:
         """Sign with `key` from now on, and ask for a probe at once."""

@@ -16,7 +16,7 @@ from ncp_ryu.agent.catalogue import Entry
 from ncp_ryu.agent.functions import BUILT_IN, MONITOR
 from ncp_ryu.agent.instance import FOLDERS, NAMESPACES, Instance
 from ncp_ryu.agent.spec import Spec
-from ncp_ryu.agent.system import batch, inside
+from ncp_ryu.agent.system import batch, inside, supervise
 from ncp_ryu.errors import InputError, NcpError, brief
 from ncp_ryu.model.specs import fingerprint
 
@@ -38,7 +38,7 @@ class Host:
         self._instances: dict[int, Instance] = {}
         self._closed = threading.Event()
         self._adopt()
-        threading.Thread(target=self._watch, name="watchdog", daemon=True).start()
+        supervise("watchdog", self._watch)
 
     def describe(self) -> list[dict[str, Any]]:
         return [

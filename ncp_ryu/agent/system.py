@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import ctypes
 import fcntl
+import logging
 import os
 import shutil
 import socket
 import struct
 import subprocess
-from collections.abc import Iterable, Iterator
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -90,6 +93,21 @@ def inside(namespace: int | None) -> Iterator[None]:
 def _check(result: int) -> None:
     if result:
         raise NcpError(f"cannot enter a network namespace: {os.strerror(ctypes.get_errno())}")
+
+
+def supervise(task: str, job: Callable[[], object]) -> None:
+    """Run a job in a thread of its own until it returns. If it fails, log that and rerun it."""
+
+    def keep_going() -> None:
+        while True:
+            try:
+                job()
+                return
+            except Exception:
+                logging.getLogger(__name__).exception("internal error in the task %r", task)
+            time.sleep(0.5)
+
+    threading.Thread(target=keep_going, name=task, daemon=True).start()
 
 
 def interface_flags(sock: socket.socket, interface: str) -> int:

@@ -139,6 +139,8 @@ def show(name: str, as_json: bool) -> None:
     if stats:
         counted = [("whole chain", stats)]
         counted += [(f"{n} {each['type']}", each) for n, each in enumerate(stats["functions"], 1)]
+        if stats.get("guarded"):
+            counted.append(("its guards", {"dropped": stats["guarded"]}))
         keys = ["host", "packets", "bytes", "dropped"]
         rows = [(title, *map(counters.get, keys)) for title, counters in counted]
         click.echo("\n" + table(["COUNTERS", *map(str.upper, keys)], rows))

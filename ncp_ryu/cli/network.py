@@ -75,6 +75,11 @@ def _text(network: dict[str, Any]) -> str:
         ("compute hosts", ["HOST", "AT", "CAPACITY", "USED", "Mb/s", "FUNCTIONS"], hosts),
         ("endpoints", ["ENDPOINT", "MAC", "AT"], endpoints),
     ]
+    if avoided := network.get("avoided"):
+        rows = [
+            (f"{each['kind']} {each['name']}", each["seconds"], each["reason"]) for each in avoided
+        ]
+        sections.append(("", ["AVOIDED", "FOR s", "BECAUSE"], rows))
     switches = " ".join(cell(switch["name"]) for switch in network["switches"])
     return "\n\n".join(
         [

@@ -6,15 +6,19 @@ from pathlib import Path
 
 from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.events import Events
-from ncp_ryu.control.base.loop import Loop, Turns
+from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.chains.allocator import Allocator
 from ncp_ryu.control.chains.diagnosis import Diagnosis
+from ncp_ryu.control.chains.holdings import Holdings
 from ncp_ryu.control.chains.matches import Matches
 from ncp_ryu.control.chains.planner import Offload, Planner
+from ncp_ryu.control.chains.policers import Policers
+from ncp_ryu.control.chains.quarantine import Quarantine
 from ncp_ryu.control.chains.registry import Registry
 from ncp_ryu.control.chains.repair import Repair
 from ncp_ryu.control.chains.rollout import Rollout
 from ncp_ryu.control.chains.service import Chains
+from ncp_ryu.control.chains.watch import Watch
 from ncp_ryu.control.ingress.packet_ins import PacketIns
 from ncp_ryu.control.ingress.switches import Switches
 from ncp_ryu.control.network.discovery import Discovery
@@ -47,50 +51,29 @@ class Controller:
         # What switches and agents should hold.
         self.flows = flows = Flows(loop, changes)
         self.instances = instances = Instances(loop, topology, changes)
-        self.counters = counters = Counters(loop, topology, instances)
+        self.counters = counters = Counters(loop, topology, instances, store)
         forwarding = Forwarding(loop, topology, endpoints, flows, forward)
 
         # The life of chains.
-        matches, allocator, turns = Matches(endpoints), Allocator(), Turns(loop)
-        self.diagnosis = diagnosis = Diagnosis(topology, endpoints, flows, instances)
-        registry = Registry(events, diagnosis)
-        planner = Planner(loop, topology, endpoints, flows, allocator, offload)
-        rollout = Rollout(
-            loop, topology.ledger, flows, instances, forwarding, matches, allocator, counters
+        matches, allocator, lag = Matches(endpoints), Allocator(), config.cache_lag / 1000
+        self.diagnosis = Diagnosis(topology, endpoints, flows, instances)
+        self.quarantine = quarantine = Quarantine(loop, topology, events)
+        registry = Registry(events, changes, store, self.diagnosis)
+        policers = Policers(topology, flows)
+        planner = Planner(
+            loop, topology, endpoints, instances, matches, allocator, policers, quarantine, offload
         )
-        repair = Repair(
-            loop,
-            events,
-            store,
-            changes,
-            endpoints,
-            flows,
-            registry,
-            planner,
-            rollout,
-            turns,
-        )
-        self.chains = Chains(
-            loop,
-            events,
-            store,
-            endpoints,
-            matches,
-            counters,
-            diagnosis,
-            registry,
-            planner,
-            rollout,
-            repair,
-            turns,
-            config.algorithm,
-        )
+        holdings = Holdings(topology.ledger, instances, forwarding, matches, allocator)
+        rollout = Rollout(loop, endpoints, flows, counters, holdings, registry, lag)
+        repair = Repair(loop, endpoints, registry, planner, rollout)
+        watch = Watch(loop, changes, registry, rollout, repair)
+        self.chains = Chains(loop, flows, registry, planner, rollout, watch, config.algorithm)
 
         # What switches send.
         packet_ins = PacketIns(
             loop, events, topology, flows, discovery, endpoints, forwarding, matches, forward
         )
-        self.tracer = Tracer(loop, topology, flows, instances, matches)
+        self.tracer = Tracer(loop, topology, flows, instances, matches, lag)
         self.switches = Switches(topology, flows, packet_ins, counters, self.tracer, forward)
 
         # Who reacts to what, in this order.
@@ -98,20 +81,28 @@ class Controller:
             Changed.SWITCH: (
                 discovery.switch_changed,
                 forwarding.switch_changed,
-                repair.switch_changed,
+                watch.switch_changed,
+                watch.retry_soon,
             ),
             Changed.PORT: (
                 endpoints.port_changed,
                 discovery.port_changed,
                 forwarding.port_changed,
                 packet_ins.port_changed,
-                repair.port_changed,
+                watch.port_changed,
+                watch.retry_soon,
             ),
-            Changed.HOST: (instances.host_changed, repair.host_changed),
-            Changed.ENDPOINT: (forwarding.endpoint_changed, repair.endpoint_changed),
-            Changed.ADDRESS: (repair.address_overdue,),
-            Changed.FLOWS: (self.switches.check_meters, repair.flows_changed),
-            Changed.CHAIN: (repair.chain_changed,),
+            Changed.HOST: (instances.host_changed, watch.host_changed, watch.retry_soon),
+            Changed.ENDPOINT: (
+                forwarding.endpoint_changed,
+                watch.endpoint_changed,
+                watch.retry_soon,
+            ),
+            Changed.ADDRESS: (watch.address_overdue,),
+            Changed.FLOWS: (self.switches.check_meters, watch.flows_changed),
+            Changed.CHAIN: (watch.chain_changed,),
+            Changed.REVIEW: (watch.look_at,),
+            Changed.ROOM: (watch.retry_soon,),
         }
 
         topology.recall()
@@ -119,7 +110,7 @@ class Controller:
         changes.work()
         self.chains.recall()
         allocator.resume()
-        loop.spawn(self._sweep_when_all_are_back())
+        loop.supervise("sweep", self._sweep_when_all_are_back)
 
     async def _sweep_when_all_are_back(self) -> None:
         """A crash may have come halfway through a change, with packets entering the unstored lane.

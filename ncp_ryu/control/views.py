@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from ipaddress import ip_address
+from math import ceil
 from typing import Any
 
 from ncp_ryu.control.chains.diagnosis import Diagnosis
+from ncp_ryu.control.chains.quarantine import Quarantine
 from ncp_ryu.control.chains.registry import Chain
+from ncp_ryu.control.chains.service import Unreadable
 from ncp_ryu.control.network.endpoints import Endpoints
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.model.labels import mac_text
@@ -15,7 +18,18 @@ from ncp_ryu.model.units import ONE, plain
 Json = dict[str, Any]
 
 
-def chain_view(chain: Chain, diagnosis: Diagnosis) -> Json:
+def chain_view(chain: Chain | Unreadable, diagnosis: Diagnosis) -> Json:
+    if isinstance(chain, Unreadable):
+        unknown = dict.fromkeys(("source", "destination", "bandwidth"))
+        return {
+            **{key: value for key, value in chain._asdict().items() if value},
+            "algorithm": "",
+            "request": {"name": chain.name, **unknown, "functions": []},
+            "functions": [],
+            "legs": [],
+            "delay": None,
+            "enforced": False,
+        }
     request, route, optimal = chain.version.request, chain.version.route, chain.version.optimal
     hosts = route.hosts if route else [None] * len(request.functions)
     legs: list[Json] = []
@@ -39,7 +53,7 @@ def chain_view(chain: Chain, diagnosis: Diagnosis) -> Json:
     }
 
 
-def network_view(topology: Topology, endpoints: Endpoints) -> Json:
+def network_view(topology: Topology, endpoints: Endpoints, quarantine: Quarantine) -> Json:
     ledger = topology.ledger
     switches = sorted((s for s in topology.switches.values() if s.channel), key=lambda s: s.dpid)
     ports = [port for switch in switches for _, port in sorted(switch.ports.items())]
@@ -79,6 +93,14 @@ def network_view(topology: Topology, endpoints: Endpoints) -> Json:
             for port in ports
             for ip in sorted(port.endpoints)
             if (known := endpoints.by_ip[ip]).confirmed and not ip_address(ip).is_link_local
+        ],
+        "avoided": [
+            {
+                **part._asdict(),
+                "reason": stay.reason,
+                "seconds": ceil(stay.until - quarantine.loop.now),
+            }
+            for part, stay in sorted(quarantine.parts().items())
         ],
         "objective": plain(ledger.objective, ONE * ONE),
     }

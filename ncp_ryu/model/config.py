@@ -6,7 +6,7 @@ import re
 from functools import cached_property
 from typing import Annotated, Optional
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from ncp_ryu.errors import brief
 from ncp_ryu.model.schema import AmountOrZero, Bandwidth, Schema, Word
@@ -41,10 +41,18 @@ class Edge(Schema):
 
 class Config(Schema):
     algorithm: Word = "mini"
+    cache_lag: AmountOrZero = 15
     default_bandwidth: Optional[Bandwidth] = None
     default_forwarding: bool = True
     endpoints_per_port: Annotated[int, Field(ge=1)] = 64
     edges: list[Edge] = []
+
+    @field_validator("cache_lag")
+    @classmethod
+    def _bearable(cls, ms: float) -> float:
+        if ms > 5000:
+            raise ValueError(f"is in ms, and must be at most 5000, not {ms:g}")
+        return ms
 
     @model_validator(mode="after")
     def _no_contradiction(self) -> Config:

@@ -10,7 +10,7 @@ back with what is still reserved on it.
 from __future__ import annotations
 
 from bisect import bisect_left, insort
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -172,18 +172,28 @@ class Ledger(Network):
             self._book(usage, +1)
 
     @contextmanager
-    def without(self, chain: str, hosts: Iterable[str] = ()) -> Iterator[None]:
-        """Show the network as it would be if the chain held nothing, and some hosts were gone."""
+    def without(
+        self, chain: str, room: Mapping[str, int] | None = None, switches: Iterable[str] = ()
+    ) -> Iterator[None]:
+        """Show the network as it would be if the chain held nothing, some hosts had no more than
+        their `room` free, and the links of some switches were full."""
         held = self.held(chain)
-        hidden = [self.hosts[name] for name in hosts if name in self.hosts]
         self.release(chain)
-        for host in hidden:
-            self.remove_host(host.name)
+        hosts = [
+            (self.hosts[name], cpu) for name, cpu in (room or {}).items() if name in self.hosts
+        ]
+        links = [
+            x for s in switches for out in self.outgoing.get(s, ()) for x in (out, out.reverse)
+        ]
+        hidden = Usage(
+            {host.name: host.free - cpu for host, cpu in hosts if host.free > cpu},
+            {link.id: link.free for link in links if link.free > 0},
+        )
+        self._book(hidden, +1)
         try:
             yield
         finally:
-            for host in hidden:
-                self.add_host(host.name, host.site, host.capacity, host.types)
+            self._book(hidden, -1)
             self.restore(chain, held)
 
     def _add_pair(

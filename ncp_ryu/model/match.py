@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ipaddress import IPv4Network, IPv6Network
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import Any, NamedTuple, Union
 
 Prefix = Union[IPv4Network, IPv6Network]
@@ -14,6 +14,13 @@ WITH_PORTS = {6: "tcp", 17: "udp", 132: "sctp"}
 IPV6_FRAGMENT = 44
 IPV6_EXTENSIONS = {0: 8, 43: 8, IPV6_FRAGMENT: 0, 51: 4, 60: 8}
 """Headers that a switch skips to find the protocol, with the unit of the length that each gives."""
+_UNROUTABLE = [
+    ip_network(block)
+    for block in (
+        *("0.0.0.0/32", "127.0.0.0/8", "224.0.0.0/4", "255.255.255.255/32"),
+        *("::/127", "fe80::/10", "ff00::/8"),
+    )
+]
 
 
 class Match(NamedTuple):
@@ -61,6 +68,14 @@ class Match(NamedTuple):
             self.destination_ports,
             ALL_PORTS if nat else self.source_ports,
         )
+
+
+def is_unroutable(prefix: Prefix) -> bool:
+    """Whether Linux forwards no packet from or to any of these addresses."""
+    return any(
+        prefix.prefixlen >= block.prefixlen and prefix.network_address in block
+        for block in _UNROUTABLE
+    )
 
 
 def port_range(value: int | str | None) -> Ports:

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from ncp_ryu.control.base.events import Signal
 from ncp_ryu.control.chains.registry import Chain
+from ncp_ryu.control.chains.service import Unreadable
 from ncp_ryu.control.controller import Controller
 from ncp_ryu.control.views import Json, chain_view, network_view
 from ncp_ryu.errors import Refusal
@@ -54,7 +55,7 @@ class Methods:
         self.controller = controller
         self._chains = chains = controller.chains
         self._under_way = 0
-        self._made = WeakSet(chains.all())
+        self._made = WeakSet(chain for chain in chains.all() if isinstance(chain, Chain))
         self.finished: Signal[Finished] = Signal()
         self.table: dict[str, tuple[type[Schema], Callable[[Any], Awaitable[object]]]] = {
             "chain.create": (Request, self._create),
@@ -95,11 +96,11 @@ class Methods:
         self._made.add(chain)
         return NewChain(view)
 
-    async def _show(self, chain: Awaitable[Chain]) -> Json:
+    async def _show(self, chain: Awaitable[Chain | Unreadable]) -> Json:
         return chain_view(await chain, self.controller.diagnosis)
 
     async def _get(self, params: Named) -> Json:
-        return chain_view(self._chains.get(params.name), self.controller.diagnosis)
+        return chain_view(self._chains.find(params.name), self.controller.diagnosis)
 
     async def _list(self, _: NoParams) -> list[Json]:
         return [chain_view(chain, self.controller.diagnosis) for chain in self._chains.all()]
@@ -123,4 +124,5 @@ class Methods:
         return await self.controller.instances.ask(host, "instance.log", {"id": number})
 
     async def _network(self, _: NoParams) -> Json:
-        return network_view(self.controller.topology, self.controller.endpoints)
+        controller = self.controller
+        return network_view(controller.topology, controller.endpoints, controller.quarantine)

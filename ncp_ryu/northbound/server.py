@@ -72,8 +72,10 @@ class Server:
             to_read.ring()
 
         def write() -> None:
-            with suppress(OSError, EOFError):
+            try:
                 pump(session.take, send, to_send, lambda: session.closed)
+            except Exception as error:
+                self._ended_by(error)
             session.close(cut=True)
 
         session = Session(self._methods, self._token, changed)
@@ -102,11 +104,15 @@ class Server:
                 to_read.wait()
             with eventlet.Timeout(_LINGER, False):
                 writer.wait()
-        except (OSError, EOFError):
-            pass
+        except Exception as error:
+            self._ended_by(error)
         finally:
             session.close(cut=True)
             if writer:
                 writer.kill()
             del self._sessions[session]
             sock.close()
+
+    def _ended_by(self, error: Exception) -> None:
+        if not isinstance(error, (OSError, EOFError)):  # those are the peer's doing
+            self._methods.controller.loop.report("connection", error)

@@ -17,9 +17,11 @@ from ryu.ofproto import ofproto_v1_3_parser as parser
 from ncp_ryu.control.base.loop import Future, settle
 from ncp_ryu.control.base.rules import (
     CONTROLLER,
+    GUARD_TAG,
     TAP_TAG,
     Change,
     Counted,
+    ForeignRule,
     Item,
     Meter,
     Rule,
@@ -66,7 +68,7 @@ class Channel:
         self._owed_since: float | None = None
         self._asked_at = self._loop.now
         self._loop.spawn(self._open())
-        self._loop.later(1, self._beat)
+        self._loop.supervise("keepalive", self._keep_alive)
 
     # For the core
 
@@ -81,10 +83,18 @@ class Channel:
             self._post(iter([self._barrier(lambda _: None, done)]))
         return done
 
-    def read_rules(self, tag: int | None = None) -> Future[list[Counted]]:
-        mask = codec.COOKIE_MASK if tag is None else codec.WHOLE_COOKIE
+    def read_rules(self) -> Future[tuple[list[Rule], list[ForeignRule]]]:
+        return self._ask(
+            parser.OFPFlowStatsRequest(self._datapath),
+            lambda flows: (
+                [codec.counted(flow).rule for flow in flows if codec.is_ours(flow.cookie)],
+                [codec.foreign(flow) for flow in flows if not codec.is_ours(flow.cookie)],
+            ),
+        )
+
+    def read_counters(self, chain: int) -> Future[list[Counted]]:
         request = parser.OFPFlowStatsRequest(
-            self._datapath, cookie=codec.COOKIE | (tag or 0), cookie_mask=mask
+            self._datapath, cookie=codec.COOKIE | chain, cookie_mask=codec.WHOLE_COOKIE ^ GUARD_TAG
         )
         return self._ask(request, lambda flows: list(map(codec.counted, flows)))
 
@@ -105,8 +115,9 @@ class Channel:
 
     def count_rules(self) -> Future[int]:
         anywhere = (ofp.OFPTT_ALL, ofp.OFPP_ANY, ofp.OFPG_ANY)
-        ours = (codec.COOKIE, codec.COOKIE_MASK, parser.OFPMatch())
-        request = parser.OFPAggregateStatsRequest(self._datapath, 0, *anywhere, *ours)
+        request = parser.OFPAggregateStatsRequest(
+            self._datapath, 0, *anywhere, 0, 0, parser.OFPMatch()
+        )
         return self._ask(request, lambda body: int(body[0].flow_count))
 
     def read_meters(self) -> Future[list[Meter]]:
@@ -181,8 +192,10 @@ class Channel:
             await ports
             if not self.closed:
                 await self._listener.opened(self._datapath.id, self)
-        except Refusal as refusal:
-            self.close(refusal.message)
+        except Exception as error:  # the switch will connect again
+            if not self.closed:
+                self._loop.report("handshake", error)
+                self.close(str(error))
 
     def _note_ports(self, ports: list[Any], *, gone: bool = False) -> None:
         for port in ports:
@@ -277,13 +290,13 @@ class Channel:
         if not self._waiting:
             self._owed_since = None
 
-    def _beat(self) -> None:
-        if self._owed_since is not None and self._loop.now - self._owed_since > PATIENCE:
-            self.close(f"it has not answered for {PATIENCE:g} s")
-        elif not self.closed:
-            if not self._waiting and self._loop.now - self._asked_at >= IDLE:
+    async def _keep_alive(self) -> None:
+        while not self.closed:
+            if self._owed_since is not None and self._loop.now - self._owed_since > PATIENCE:
+                self.close(f"it has not answered for {PATIENCE:g} s")
+            elif not self._waiting and self._loop.now - self._asked_at >= IDLE:
                 self.barrier()
-            self._loop.later(1, self._beat)
+            await self._loop.sleep(1)
 
     def _gone(self, why: str) -> Refusal:
         return Refusal("switch_error", f"switch s{self._datapath.id} disconnected: {why}")

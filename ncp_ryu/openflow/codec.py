@@ -7,7 +7,7 @@ from typing import Any
 
 from ryu.ofproto import ofproto_v1_3 as ofp
 
-from ncp_ryu.control.base.rules import Counted, Fields, Item, Meter, Rule, fields
+from ncp_ryu.control.base.rules import Counted, Fields, ForeignRule, Item, Meter, Rule, fields
 
 COOKIE, COOKIE_MASK = 0x4E43 << 48, 0xFFFF << 48
 """The top 16 bits of the cookie of each of our rules. We touch no others."""
@@ -35,6 +35,18 @@ def counted(flow: Any) -> Counted:
         if flow.idle_timeout or flow.hard_timeout:
             rule = rule._replace(tag=_NOT_AS_WE_WROTE)
     return Counted(rule, flow.packet_count, flow.byte_count)
+
+
+def foreign(flow: Any) -> ForeignRule:
+    """Another app's rule, and the words by which to find it with `ovs-ofctl dump-flows`."""
+    found, words = {}, [f"table={flow.table_id}", f"priority={flow.priority}"]
+    words += [f"cookie={flow.cookie:#x}"] if flow.cookie else []
+    for name, value in flow.match.items():
+        parts = value if isinstance(value, tuple) else (value,)
+        words.append(f"{name}=" + "/".join(hex(p) if name == "eth_type" else str(p) for p in parts))
+        readable = name in _MACS or name in _FAMILIES or isinstance(parts[0], int)
+        found[name] = _from_ryu(name, value) if readable else (0, 0)
+    return ForeignRule(flow.table_id, flow.priority, fields(**found), ",".join(words))
 
 
 def meter(config: Any) -> Meter:

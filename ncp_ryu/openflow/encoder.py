@@ -37,6 +37,8 @@ def change(xid: int, change: Change) -> bytes:
             body = struct.pack("!HHIHHII4x", command, METER_FLAGS, item.id, *band)
         return _message(ofp.OFPT_METER_MOD, xid, body)
     assert item
+    # A rule that replaces another takes over its counters, which must not pass to another chain.
+    retagged = isinstance(change.old, Rule) and change.old.tag != item.tag
     body = _FLOW_MOD.pack(
         COOKIE | max(item.tag, 0),
         COOKIE_MASK,
@@ -46,7 +48,7 @@ def change(xid: int, change: Change) -> bytes:
         ofp.OFP_NO_BUFFER,
         ofp.OFPP_ANY,
         ofp.OFPG_ANY,
-        ofp.OFPFF_SEND_FLOW_REM,
+        ofp.OFPFF_SEND_FLOW_REM | (ofp.OFPFF_RESET_COUNTS if retagged else 0),
     )
     instructions = _instructions(item) if change.new else b""
     return _message(ofp.OFPT_FLOW_MOD, xid, body + match(item.match) + instructions)

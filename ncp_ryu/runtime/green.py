@@ -9,7 +9,7 @@ from typing import Callable
 import eventlet
 from eventlet.queue import Empty, LightQueue
 
-from ncp_ryu.control.base.loop import Loop
+from ncp_ryu.control.base.loop import Backoff, Loop
 
 _LONGEST_STEP = 0.25
 
@@ -45,6 +45,18 @@ def run(loop: Loop, bell: Bell) -> None:
             eventlet.sleep(0)
         else:
             bell.wait(min(due - loop.now, _LONGEST_STEP / 5))
+
+
+def supervise(loop: Loop, task: str, job: Callable[[], object]) -> None:
+    """`Loop.supervise` for a job that blocks its green thread."""
+    backoff = Backoff()
+    while True:
+        try:
+            job()
+            return
+        except Exception as error:
+            loop.report(task, error)
+        eventlet.sleep(backoff.after_failure(time.monotonic()))
 
 
 def pump(

@@ -57,6 +57,10 @@ class Offload:
                 answer = Refusal(
                     "invalid", f"the algorithm {name} crashed; see the controller's log"
                 )
+        except Exception as error:  # or every later request would wait for this one
+            self._loop.report("algorithm", error)
+            self.close()
+            answer = Refusal("busy", f"the algorithm {name} failed; see the controller's log")
         if isinstance(answer, Refusal):
             decision.fail(answer)
         else:

@@ -66,6 +66,12 @@ class Metrics:
             yield metric
         for name, meaning in _COUNTS.items():
             yield CounterMetricFamily(f"ncp_{name}", meaning, self._controller.events.counts[name])
+        failures = CounterMetricFamily(
+            "ncp_task_failures", "Failures of background tasks. Each is logged.", labels=["task"]
+        )
+        for task, count in sorted(self._controller.loop.failures.items()):
+            failures.add_metric([task], count)
+        yield failures
         states = collections.Counter(chain.state for chain in self._controller.chains.all())
         yield _gauge(
             "ncp_chains",

@@ -27,13 +27,21 @@ class Leg(Result):
     bandwidth: Mbps
 
 
+class UnreadableRequest(Result):
+    """All that is known of a stored chain whose record cannot be read."""
+
+    name: str
+    source: None
+    destination: None
+
+
 class Chain(Result):
     name: str
     state: Literal["active", "pending", "down", "planned", "deleted"]
     reason: Optional[str] = None
     algorithm: str
     optimal: Optional[bool] = None
-    request: Request
+    request: Union[Request, UnreadableRequest]
     functions: list[PlacedFunction]
     legs: list[Leg]
     delay: Optional[Ms]
@@ -54,6 +62,7 @@ class Stats(Result):
     bytes: int
     dropped: int
     policed: int
+    guarded: int
     functions: list[FunctionStats]
 
 
@@ -114,11 +123,19 @@ class Endpoint(Result):
     port: int
 
 
+class Avoided(Result):
+    kind: Literal["host", "switch"]
+    name: str
+    reason: str
+    seconds: int
+
+
 class Network(Result):
     switches: list[Switch]
     links: list[Link]
     hosts: list[Host]
     endpoints: list[Endpoint]
+    avoided: list[Avoided]
     objective: float
 
 

@@ -88,6 +88,8 @@ class WebServer:
                     eventlet.sleep(0)
         except (OSError, EOFError, Refusal) as error:
             log.debug("dropped an HTTP connection: %s", error)
+        except Exception as error:
+            self._loop.report("connection", error)
         finally:
             self._open -= 1
             self._idle.pop(thread, None)

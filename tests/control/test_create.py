@@ -57,7 +57,7 @@ def test_a_rejection_of_any_one_rule_or_meter_undoes_everything(net):
     def rejects(item):
         is_for_a_port = isinstance(item, Meter) and item.id < 100_100
         offered.extend([] if is_for_a_port else [item])
-        return not is_for_a_port and len(offered) == victim
+        return not is_for_a_port and len(offered) >= victim
 
     for switch in net.switches.values():
         switch.rejects = rejects
@@ -74,8 +74,8 @@ def test_a_rejection_of_any_one_rule_or_meter_undoes_everything(net):
 
 
 def test_a_rejection_names_the_switch_and_its_error(net):
-    net.switches["s2"].rejects = lambda item: isinstance(item, Flow)
-    assert "s2 rejected a rule for table 1 with OFPFMFC_TABLE_FULL" in refusal_of(net, WEB).message
+    net.switches["s1"].rejects = lambda item: isinstance(item, Flow)
+    assert "s1 rejected a rule for table 1 with OFPFMFC_TABLE_FULL" in refusal_of(net, WEB).message
 
 
 @pytest.mark.parametrize("lag", [0.005, 0.015, 0.025, 0.035, 0.045])
@@ -89,7 +89,7 @@ def test_a_rejection_stands_while_the_rule_is_tried_again(net, lag):
 def test_a_function_that_does_not_start_undoes_everything(net, host):
     before = net.snapshot()
     net.agents[host].refuses = lambda spec: True
-    refusal = refusal_of(net, WEB)
+    refusal = refusal_of(net, request(cpus=[4, 5]))  # it needs both hosts
     assert refusal.reason == "function_error"
     assert f"did not start on {host}: it would not start" in refusal.message
     assert net.snapshot() == before
@@ -98,7 +98,7 @@ def test_a_function_that_does_not_start_undoes_everything(net, host):
 
 
 def test_an_agent_that_hangs_holds_up_one_request_for_one_timeout(build):
-    net = build(layout([], [(1, 4), (1, 8)], [1, 1]))
+    net = build(layout([], [(1, 4), (1, 3)], [1, 1]))
     net.agents["e1"].hang()
     began, call = net.now, net.client.begin("chain.create", request(cpus=[4]))
     assert net.call("chain.create", request("other", 2, 1))["state"] == "active"

@@ -13,8 +13,8 @@ from ncp_ryu.errors import Refusal
 from tests.fake import invariants
 from tests.fake.layouts import request
 
-FORMAT_1 = Path(__file__).with_name("fixtures") / "format-1.db"
-"""Written once, by `fill` on the square. Never write it again: a new format gets a new file."""
+FORMAT_1, FORMAT_2 = (Path(__file__).with_name("fixtures") / f"format-{n}.db" for n in (1, 2))
+"""Each written once, by `fill` on the square. Never write one again: a new format gets a file."""
 
 
 def fill(net):
@@ -30,6 +30,9 @@ def fill(net):
         request("down", 2, 1, cpus=[15]),
     ):
         net.call("chain.create", wanted)
+    h2, h1 = net.endpoints["h2"], net.endpoints["h1"]
+    h2.emit(h2.packet(h1))
+    net.run()
     net.agents["e3"].say_goodbye()
     net.run(1)
     net.kill_agent("e3")
@@ -37,14 +40,27 @@ def fill(net):
     net.run(1)
 
 
-def test_a_store_of_format_1_takes_up_its_network_without_a_change(net):
-    fill(net)
-    before, changes = net.snapshot(), net.changes
+def restart_on(net, fixture, *statements):
     net.kill()
     for path in net.store.parent.iterdir():
         path.unlink()
-    shutil.copyfile(FORMAT_1, net.store)
+    shutil.copyfile(fixture, net.store)
+    with closing(sqlite3.connect(net.store)) as db, db:
+        for statement in statements:
+            assert db.execute(statement).rowcount
     net.start()
+
+
+def stored(path, query):
+    with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as db:
+        return db.execute(query).fetchall()
+
+
+@pytest.mark.parametrize(("fixture", "counted"), [(FORMAT_1, 0), (FORMAT_2, 1)], ids=["1", "2"])
+def test_a_store_of_each_format_takes_up_its_network_without_a_change(net, fixture, counted):
+    fill(net)
+    before, changes = net.snapshot(), net.changes
+    restart_on(net, fixture)
     net.run(6)
     assert {chain["name"]: chain["state"] for chain in invariants.check(net)} == {
         **dict.fromkeys(["plain", "nat", "ipv6", "symmetric"], "active"),
@@ -55,13 +71,102 @@ def test_a_store_of_format_1_takes_up_its_network_without_a_change(net):
         chain.pop("reason", None)  # its wording is no part of the format
     assert after == before
     assert net.changes == changes
+    assert net.call("chain.stats", {"name": "down"})["packets"] == counted
+    assert stored(net.store, "PRAGMA user_version") == [(2,)]
 
 
-def test_the_fixture_holds_every_kind_of_record():
-    with closing(sqlite3.connect(f"{FORMAT_1.as_uri()}?immutable=1", uri=True)) as db:
-        assert db.execute("PRAGMA user_version").fetchone() == (1,)
+@pytest.mark.parametrize(("fixture", "version"), [(FORMAT_1, 1), (FORMAT_2, 2)], ids=["1", "2"])
+def test_each_fixture_holds_every_kind_of_record(fixture, version):
+    with closing(sqlite3.connect(f"{fixture.as_uri()}?immutable=1", uri=True)) as db:
+        assert db.execute("PRAGMA user_version").fetchone() == (version,)
         kinds = {kind for (kind,) in db.execute("SELECT kind FROM records")}
-    assert kinds == {"chain", "switch", "host", "endpoint"}
+    assert kinds == {"chain", "switch", "host", "endpoint", *["counters"][: version - 1]}
+
+
+def edit(kind, change, name=None):
+    name = f"'{name}'" if name else f"(SELECT min(name) FROM records WHERE kind = '{kind}')"
+    return f"UPDATE records SET {change} WHERE kind = '{kind}' AND name = {name}"
+
+
+def put(path, value):
+    return edit("chain", f"body = json_set(body, '$.{path}', json('{value}'))", "plain")
+
+
+def states(net):
+    return {chain["name"]: chain["state"] for chain in net.call("chain.list")}
+
+
+WHOLE = {**dict.fromkeys(["plain", "nat", "ipv6", "symmetric"], "active"), "down": "down"}
+
+
+@pytest.mark.parametrize(
+    "harm",
+    [
+        put("request.functions[0].params", '{"no_longer_allowed": 1}'),
+        put("request.algorithm", '"Not A Word"'),
+        put("route.legs", "[]"),
+        put("route.lane", "5"),
+        edit("host", "kind = 'hose'"),
+        edit("switch", "name = 'sx'"),
+        edit("switch", "body = json_set(body, '$.speeds', json('{}'))"),
+        edit("endpoint", "name = '10.0.0.x'"),
+        edit("endpoint", "body = json_set(body, '$.mac', -1)"),
+        edit("counters", "body = '[]'"),
+    ],
+)
+def test_what_no_request_may_say_today_or_can_be_found_again_costs_no_chain(net, harm):
+    fill(net)
+    restart_on(net, FORMAT_2, harm)
+    net.run(7)
+    assert states(net) == WHOLE
+    invariants.check(net)
+
+
+UNREADABLE = {
+    "cut short": edit("chain", "body = substr(body, 1, 90)", "plain"),
+    "no text": edit("chain", "body = CAST(x'fffe' AS TEXT)", "plain"),
+    "another name": put("request.name", '"another"'),
+    "unknown field": put("request.colour", "1"),
+    "priority": put("request.priority", "99999"),
+    "address": put("request.source", '"fd00::1"'),
+    "ports": put("request.match.destination_port", '"90-70000"'),
+    "protocol": put("request.match.protocol", '"pigeon"'),
+    "bandwidth": put("request.bandwidth", "-1"),
+    "nat": put("request.functions[0].type", '"nat"'),
+}
+
+
+@pytest.mark.parametrize("harm", UNREADABLE)
+def test_an_unreadable_chain_is_kept_and_shown_and_lets_nothing_pass(net, harm):
+    fill(net)
+    restart_on(net, FORMAT_1, UNREADABLE[harm])
+    query = "SELECT hex(body) FROM records WHERE name = 'plain'"
+    before = stored(net.store, query)
+    h1, h2, _ = net.endpoints.values()
+    for _ in net.changing(7):
+        trace = net.trace(h1, h1.packet(h2, protocol=6, destination_port=80))
+        assert trace.functions or trace.outcome == "dropped"
+    assert states(net) == {**WHOLE, "plain": "down"}
+    assert "its stored record cannot be read" in net.call("chain.get", {"name": "plain"})["reason"]
+    with pytest.raises(Refusal, match="update it"):
+        net.call("chain.create", request("plain"))
+    assert stored(net.store, query) == before
+
+
+@pytest.mark.parametrize(("method", "left"), [("delete", {}), ("update", {"plain": "active"})])
+def test_an_unreadable_chain_can_be_deleted_or_replaced(net, method, left):
+    fill(net)
+    restart_on(net, FORMAT_1, UNREADABLE["cut short"])
+    net.run(2)
+    wanted = request("plain", 1, 3, priority=1) if left else {"name": "plain"}
+    net.call(f"chain.{method}", wanted)
+    for restart in (False, True):
+        if restart:
+            net.kill()
+            net.start()
+        net.run(2)
+        assert states(net) == {**{n: s for n, s in WHOLE.items() if n != "plain"}, **left}
+        invariants.check(net)
 
 
 @contextmanager

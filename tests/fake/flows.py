@@ -77,6 +77,10 @@ class FlowTable:
 
     def __init__(self):
         self._shapes = {}
+        self._size = 0
+
+    def __len__(self):
+        return self._size
 
     def __iter__(self):
         buckets = (bucket for shape in self._shapes.values() for bucket in shape.values())
@@ -88,10 +92,12 @@ class FlowTable:
 
     def put(self, flow):
         shape, values = _split(flow.match)
+        self._size += not self.get(flow.priority, flow.match)
         self._shapes.setdefault(shape, {}).setdefault(values, {})[flow.priority] = flow
 
     def remove(self, flow):
         shape, values = _split(flow.match)
+        self._size -= 1
         buckets = self._shapes[shape]
         del buckets[values][flow.priority]
         if not buckets[values]:
@@ -126,6 +132,18 @@ def read_match(data, at):
             raise Rejected(*BAD_PREREQ)
         match[name] = value, mask
     return match, at + (size + 7) // 8 * 8
+
+
+def write_match(values):
+    sizes = {"in_port": 4, "eth_dst": 6, "eth_src": 6, "ip_proto": 1, "ipv4_src": 4, "ipv4_dst": 4}
+    body = b""
+    for number, (name, _) in sorted(_FIELDS.items()):
+        if name in values:
+            size = sizes.get(name, 2)
+            body += struct.pack("!HBB", 0x8000, number << 1, size) + values[name].to_bytes(
+                size, "big"
+            )
+    return struct.pack("!HH", 1, 4 + len(body)) + body + bytes(-(4 + len(body)) % 8)
 
 
 def read_instructions(flow):

@@ -56,6 +56,8 @@ class Network:
         self.now = 0.0
         self.switches, self.agents, self.endpoints, self.devices = {}, {}, {}, {}
         self.wires, self.connections = {}, {}
+        self.hubs = {}
+        """For each endpoint with no wire of its own, the one whose wire it shares."""
         self.controller = self.methods = self.client = None
         self.store = folder / "ncp.db"
         self.config = {"edges": [], **(config or {})}
@@ -195,11 +197,14 @@ class Network:
 
     def move(self, name, switch):
         """Plug an endpoint or a host into a new port."""
-        wire = self.wires[name, 0]
-        self.cut(wire)
-        for end in wire.ends:
-            del self.wires[end]
+        self._unplug(name)
         self.add_link(name, switch)
+
+    def plug_in_beside(self, name, neighbour):
+        """Put an endpoint behind another's port, as a hub would."""
+        self._unplug(name)
+        self.hubs[name] = neighbour
+        self.endpoints[name].announce()
 
     # Time
 
@@ -266,6 +271,9 @@ class Network:
         trace, end = Trace(), (sender.name, 0)
         while end := self._far_end(end):
             name, port = end
+            if name in self.endpoints:
+                to = int.from_bytes(frame[:6], "big")
+                name = next((n for n in self._beside(name) if self.endpoints[n].mac == to), name)
             trace.hops.append(name)
             assert len(trace.hops) < 1000, f"a forwarding loop: {trace.hops[:40]}"
             if name in self.endpoints:
@@ -315,14 +323,26 @@ class Network:
             if switch := self.switches.get(name):
                 switch.set_port(port, up=up, mbps=switch.ports[port][1])
 
+    def _unplug(self, name):
+        if not self.hubs.pop(name, None):
+            wire = self.wires[name, 0]
+            self.cut(wire)
+            for end in wire.ends:
+                del self.wires[end]
+
+    def _beside(self, name):
+        return [name, *(other for other, owner in self.hubs.items() if owner == name)]
+
     def _far_end(self, end):
+        end = self.hubs.get(end[0], end[0]), end[1]
         wire = self.wires.get(end)
         return wire.ends[wire.ends[0] == end] if wire and wire.up and not wire.silent else None
 
     def _emit(self, name, port, frame):
         if far := self._far_end((name, port)):
             arguments = (far[1], frame) if far[0] in self.switches else (frame,)
-            self.soon(partial(self.devices[far[0]].receive, *arguments))
+            for device in self._beside(far[0]):
+                self.soon(partial(self.devices[device].receive, *arguments))
 
     def _wake(self, loop):
         if self.controller and self.controller.loop is loop and not self._loop_awake:

@@ -48,6 +48,10 @@ class Switch:
         self.dpid, self.name = dpid, f"s{dpid}"
         self.max_meters, self.masks_ports = max_meters, masks_ports
         self.rejects = lambda item: False
+        self.failing_reads = []
+        """Kinds of multipart request, each of which gets an error once."""
+        self.delay = lambda job: job()
+        """Runs the job of reporting a removed rule. Open vSwitch does that a moment later."""
         self.ports = {}
         self.tables = [FlowTable() for _ in range(TABLES)]
         self.meters = {}
@@ -115,6 +119,16 @@ class Switch:
     def flows(self, table=None):
         return [f for t in (self.tables if table is None else [self.tables[table]]) for f in t]
 
+    def add_foreign(self, table, priority, output=None, **match):
+        """Another app's rule, which drops or sends to one port."""
+        raw = flows.write_match(match)
+        flow = Flow(table, priority, flows.read_match(raw, 0)[0], raw_match=raw)
+        flow.actions = (("output", output),) if output else ()
+        if old := self.tables[table].get(priority, flow.match):
+            self.delete(old, reason=None)
+        self.tables[table].put(flow)
+        return flow
+
     def delete(self, flow, reason=2):
         self.tables[flow.table].remove(flow)
         if flow.meter:
@@ -122,7 +136,7 @@ class Switch:
         if flow.flags & 1 and reason is not None:
             head = struct.pack("!QHBB", flow.cookie, flow.priority, reason, flow.table)
             counts = struct.pack("!12xQQ", flow.packets, flow.bytes)
-            self._say(FLOW_REMOVED, 0, head + counts + flow.raw_match)
+            self.delay(lambda: self._say(FLOW_REMOVED, 0, head + counts + flow.raw_match))
 
     def delete_meter(self, number):
         for flow in list(self.meters[number].users):
@@ -215,10 +229,15 @@ class Switch:
 
     def _multipart(self, xid, body):
         kind = int.from_bytes(body[:2], "big")
+        if kind in self.failing_reads:
+            self.failing_reads.remove(kind)
+            raise Rejected(1, 5)
         if kind == 1:
             table, cookie, mask = struct.unpack_from("!B15xQQ", body, 8)
             chosen = self._select(table, cookie, mask, flows.read_match(body, 40)[0])
             entries = map(_flow_stats, chosen)
+        elif kind == 2:
+            entries = [struct.pack("!16xI4x", sum(map(len, self.tables)))]
         elif kind == 13:
             entries = map(self._port, self.ports)
         elif self.max_meters is None or kind not in (9, 10, 11):

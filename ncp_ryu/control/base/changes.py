@@ -2,7 +2,8 @@
 
 A part that changes something only marks it. The queue then calls those that follow such things, in
 the order that `controller.py` lists. It is empty again before any coroutine runs, so a coroutine
-never sees a change whose consequences are still to come.
+never sees a change whose consequences are still to come. A reaction that fails stops no other, and
+its subject is marked again after a pause.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from enum import IntEnum
 from typing import Any, Callable
 
-from ncp_ryu.control.base.loop import Loop
+from ncp_ryu.control.base.loop import Backoff, Loop
 
 Reaction = Callable[[Any], object]
 
@@ -28,6 +29,11 @@ class Changed(IntEnum):
     FLOWS = 5
     """The named switch fell out of step or came back, rejected something or took it after all."""
     CHAIN = 6
+    """Something that the named chain rests on."""
+    REVIEW = 7
+    """A chain that was not active when it was touched, and whose turn has come."""
+    ROOM = 8
+    """A chain has freed something, or a foreign rule has come or gone. The subject is None."""
 
 
 class Changes:
@@ -36,6 +42,8 @@ class Changes:
         self._loop = loop
         self._marked: dict[Changed, dict[Hashable, None]] = {kind: {} for kind in Changed}
         self._scheduled = False
+        self._backoff = Backoff()
+        self._retries: dict[tuple[Changed, Hashable], None] = {}
 
     def mark(self, kind: Changed, subject: Hashable) -> None:
         """Marking a subject again before its turn adds nothing."""
@@ -45,11 +53,23 @@ class Changes:
             self._loop.first(self.work)
 
     def work(self) -> None:
-        try:
-            while (kind := next((k for k in Changed if self._marked[k]), None)) is not None:
-                subjects, self._marked[kind] = self._marked[kind], {}
-                for subject in subjects:
-                    for reaction in self.reactions[kind]:
+        while (kind := next((k for k in Changed if self._marked[k]), None)) is not None:
+            subjects, self._marked[kind] = self._marked[kind], {}
+            for subject in subjects:
+                for reaction in self.reactions[kind]:
+                    try:
                         reaction(subject)
-        finally:
-            self._scheduled = False
+                    except Exception as error:
+                        self._loop.report("reaction", error)
+                        self._retry_later(kind, subject)
+        self._scheduled = False
+
+    def _retry_later(self, kind: Changed, subject: Hashable) -> None:
+        if not self._retries:
+            self._loop.later(self._backoff.after_failure(self._loop.now), self._retry)
+        self._retries[kind, subject] = None
+
+    def _retry(self) -> None:
+        retries, self._retries = self._retries, {}
+        for kind, subject in retries:
+            self.mark(kind, subject)

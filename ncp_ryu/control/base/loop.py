@@ -9,7 +9,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import logging
-from collections import deque
+from collections import Counter, deque
 from collections.abc import AsyncIterator, Awaitable, Coroutine, Generator, Iterable
 from contextlib import asynccontextmanager
 from functools import partial
@@ -19,6 +19,9 @@ from ncp_ryu.errors import Refusal
 
 T = TypeVar("T")
 log = logging.getLogger("ncp")
+
+FIRST_PAUSE, LONGEST_PAUSE = 0.05, 5.0
+"""Seconds until failed work is tried again. The pause doubles with each failure in a row."""
 
 
 class Future(Generic[T]):
@@ -69,10 +72,25 @@ class Timer:
         self.callback = None
 
 
+class Backoff:
+    """The pauses between attempts at one job. A job that has long gone well starts afresh."""
+
+    def __init__(self) -> None:
+        self._pause = self._failed_at = 0.0
+
+    def after_failure(self, now: float) -> float:
+        in_a_row = self._pause and now < self._failed_at + self._pause + LONGEST_PAUSE
+        self._pause = min(2 * self._pause, LONGEST_PAUSE) if in_a_row else FIRST_PAUSE
+        self._failed_at = now
+        return self._pause
+
+
 class Loop:
     def __init__(self, wake: Callable[[], object] = lambda: None) -> None:
         """`wake` is called when there is new work, so that the owner calls `run` soon."""
         self.now = 0.0
+        self.failures: Counter[str] = Counter(other=0)
+        """How often background work has failed, by task."""
         self._wake = wake
         self._ready: deque[Callable[[], object]] = deque()
         self._timers: list[tuple[float, int, Timer]] = []
@@ -89,8 +107,8 @@ class Loop:
                 return self._timers[0][0] if self._timers else float("inf")
             try:
                 self._ready.popleft()()
-            except Exception:
-                log.exception("internal error")
+            except Exception as error:
+                self.report("other", error)
         return now
 
     def soon(self, callback: Callable[[], object]) -> None:
@@ -116,6 +134,31 @@ class Loop:
         self.soon(partial(self._step, coroutine, outcome))
         return outcome
 
+    def supervise(self, task: str, job: Callable[[], Awaitable[object]]) -> None:
+        """Run a job in the background until it returns. If it fails, report that and rerun it."""
+
+        async def keep_going() -> None:
+            backoff = Backoff()
+            while True:
+                try:
+                    await job()
+                    return
+                except Exception as error:
+                    self.report(task, error)
+                await self.sleep(backoff.after_failure(self.now))
+
+        self.failures[task] += 0
+        self.spawn(keep_going())
+
+    def report(self, task: str, error: Exception) -> None:
+        """Log and count a failure that no caller will hear of."""
+        self.failures[task] += 1
+        if isinstance(error, Refusal):
+            log.warning("the task %r failed, and will run again: %s", task, error)
+        else:
+            place = "" if task == "other" else f" in the task {task!r}"
+            log.error("internal error%s", place, exc_info=error)
+
     def close(self) -> None:
         """Give up the coroutines that never ran, so that Python does not warn of them."""
         while self._unstarted:
@@ -129,12 +172,18 @@ class Loop:
     async def wait(self, future: Future[Any], timeout: float) -> bool:
         """Wait at most `timeout` for a future, and say whether it is done."""
         if not future.done:
-            either: Future[None] = Future(self)
+            either = self.either(future)
             timer = self.later(timeout, partial(either.resolve, None))
-            future.then(partial(either.resolve, None))
             await either
             timer.cancel()
         return future.done
+
+    def either(self, *futures: Future[Any]) -> Future[None]:
+        """Done as soon as one of the futures is, however that ends."""
+        either: Future[None] = Future(self)
+        for future in futures:
+            future.then(partial(either.resolve, None))
+        return either
 
     def _step(self, coroutine: Coroutine[Any, Any, T], outcome: Future[T]) -> None:
         self._unstarted.discard(coroutine)
@@ -144,7 +193,7 @@ class Loop:
             outcome.resolve(stop.value)
         except Exception as error:
             if not isinstance(error, Refusal):
-                log.exception("internal error")
+                self.report("other", error)
             outcome.fail(error)
 
 
@@ -170,6 +219,9 @@ class Turns:
     def __init__(self, loop: Loop) -> None:
         self._loop = loop
         self._last: dict[str, Future[None]] = {}
+
+    def is_free(self, key: str) -> bool:
+        return key not in self._last
 
     @asynccontextmanager
     async def take(self, key: str) -> AsyncIterator[None]:

@@ -11,6 +11,8 @@ from ncp_ryu.control.base.loop import Future
 IN_PORT, TABLE, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD
 TAP_TAG = 1 << 32
 """Marks the rules that copy a trace's probe to us. No chain has this number."""
+GUARD_TAG = 1 << 24
+"""Added to a chain's number on its guards."""
 
 Value = Union[int, tuple[int, int]]
 """A field's value, or its (value, mask). Addresses are numbers too."""
@@ -33,7 +35,7 @@ def fields(**values: Value) -> Fields:
 class Rule(NamedTuple):
     """Meter, then set fields, then output or go to a table. With none of them it drops.
 
-    `tag` is the low part of the cookie. On entry rules it is the chain's number, for counting.
+    `tag` is the low part of the cookie. Entries and guards have their chain's number in it.
     """
 
     table: int
@@ -84,6 +86,19 @@ class Counted(NamedTuple):
     bytes: int
 
 
+class ForeignRule(NamedTuple):
+    """A rule that is not ours. A field of its match that we cannot judge matches everything."""
+
+    table: int
+    priority: int
+    match: Fields
+    text: str
+
+    @property
+    def key(self) -> Hashable:
+        return self[:3]
+
+
 def port_meter_ids(max_meters: int) -> range:
     """The upper half of a switch's meter ids is ours. Its first quarter goes by port number."""
     return range(max_meters // 2 + 1, max_meters // 2 + 1 + max_meters // 8)
@@ -105,13 +120,16 @@ class Channel(Protocol):
 
     def barrier(self) -> Future[None]: ...
 
-    def read_rules(self, tag: int | None = None) -> Future[list[Counted]]:
-        """Our rules: all, or those with one tag."""
+    def read_rules(self) -> Future[tuple[list[Rule], list[ForeignRule]]]: ...
+
+    def read_counters(self, chain: int) -> Future[list[Counted]]:
+        """The entries and guards of the chain with this number."""
 
     def read_rule(self, rule: Rule) -> Future[Counted | None]:
         """What the switch has of ours under this rule's key."""
 
-    def count_rules(self) -> Future[int]: ...
+    def count_rules(self) -> Future[int]:
+        """Ours and others' together."""
 
     def read_meters(self) -> Future[list[Meter]]:
         """Our meters."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ncp_ryu.control.store.records import Version
+from ncp_ryu.control.base.version import Version
 from ncp_ryu.model.labels import MAX_WAYPOINT
 
 

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
+from ncp_ryu.control.base.version import End, Route, Version
+from ncp_ryu.control.compile.foreign import overruled
+from ncp_ryu.control.compile.steering import compile_rules
 from ncp_ryu.control.network.endpoints import Endpoints
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.control.reconcile.instances import Instances
-from ncp_ryu.control.store.records import Route, Version
+from ncp_ryu.errors import Refusal
+from ncp_ryu.model.match import is_unroutable
+from ncp_ryu.model.request import Request
 from ncp_ryu.model.units import amount
 
 
@@ -19,7 +24,9 @@ class Severity(IntEnum):
     """Unconfirmed, and may be fine. Wait: every doubt has a deadline."""
     AVOID = 2
     """In doubt for long enough that a way round is better, if there is one."""
-    BROKEN = 3
+    OVERRULED = 3
+    """Another app's rule takes some of its packets. Go round if possible, or else carry on."""
+    BROKEN = 4
 
 
 class Fault(NamedTuple):
@@ -28,6 +35,22 @@ class Fault(NamedTuple):
     instance: int | None = None
     shared: bool = False
     """Whether it may end when another chain gives way."""
+
+
+def obstacle(request: Request, source: End, destination: End) -> Refusal | None:
+    """Why no placement could hold a chain's traffic, if that is so."""
+    if source.place == destination.place:
+        return Refusal(
+            "no_route",
+            f"{request.source} and {request.destination} are both behind {source.switch}:"
+            f"{source.port}, so their traffic crosses no switch; put them on separate ports",
+        )
+    match = request.matches[0]
+    for side, prefix in (("source", match.source), ("destination", match.destination)):
+        if request.match and getattr(request.match, side) and is_unroutable(prefix):
+            message = f"match.{side}: functions route their packets, and {prefix} is never routed"
+            return Refusal("invalid", message, {"field": f"match.{side}"})
+    return None
 
 
 class Diagnosis:
@@ -71,8 +94,16 @@ class Diagnosis:
                 yield Fault(severity, f"switch {name} is not connected")
             elif not self._flows.in_sync(name):
                 yield Fault(Severity.DOUBT, f"the rules of switch {name} are being checked")
-        if complaint := self._flows.complaint(("chain", version.request.name), names):
-            yield Fault(Severity.BROKEN, complaint)
+
+        def is_in_force(switch: str, key: Hashable) -> bool:
+            """And not part of a version that is being built."""
+            return any((at, item.key) == (switch, key) for at, item in compile_rules(version).all)
+
+        complaint = self._flows.complaint([("chain", version.request.name)], names, is_in_force)
+        if complaint := complaint or self._flows.complaint(["fixed"], names):
+            yield Fault(Severity.BROKEN, complaint[1])
+        if found := overruled(version, self._flows.rivals):
+            yield Fault(Severity.OVERRULED, found[1])
 
     def _links(self, route: Route) -> Iterator[Fault]:
         for leg in route.legs:
@@ -85,6 +116,8 @@ class Diagnosis:
                     yield Fault(Severity.DOUBT, f"{link} is not confirmed")
 
     def _ends(self, version: Version) -> Iterator[Fault]:
+        if refusal := obstacle(version.request, *version.ends):  # an earlier release accepted it
+            yield Fault(Severity.BROKEN, refusal.message)
         for ip, end in zip((version.request.source, version.request.destination), version.ends):
             endpoint = self._endpoints.by_ip.get(ip)
             if endpoint is None:

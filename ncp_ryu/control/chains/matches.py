@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
+from ncp_ryu.control.base.version import End, Version
 from ncp_ryu.control.network.endpoints import Endpoints
-from ncp_ryu.control.store.records import End, Version
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.match import Match
 from ncp_ryu.model.request import Request
@@ -51,13 +51,16 @@ class Matches:
             raise Refusal("overlap", message, {"chain": request.name})
         for mine in _entries(request):
             for theirs in self._rivals(mine, request.priority):
-                raise Refusal(
-                    "overlap",
-                    f"{'its replies overlap' if mine.backward else 'its match overlaps'} "
-                    f"{'the replies of ' if theirs.backward else ''}chain {theirs.chain!r} at "
-                    f"priority {request.priority}; narrow the match or use another priority",
-                    {"chain": theirs.chain},
-                )
+                raise _overlap(mine, theirs, request.priority)
+
+    def check_moved(self, request: Request) -> None:
+        """Refuse a chain that would follow its endpoint to a port where another has its packets."""
+        for mine in _entries(request):
+            for theirs in self._rivals(mine, request.priority):
+                there = self._endpoints.by_ip.get(theirs.sender)
+                for version in self._held[theirs.chain]:
+                    if there and version.route and version.ends[theirs.backward] == there.end:
+                        raise _overlap(mine, theirs, request.priority)
 
     def outranked_by(self, request: Request, match: Match) -> str | None:
         """A chain of higher priority that takes some of these packets from a request's source."""
@@ -105,6 +108,16 @@ class Matches:
     def _same_port(self, a: str, b: str) -> bool:
         known = self._endpoints.by_ip
         return a == b or (a in known and b in known and known[a].port is known[b].port)
+
+
+def _overlap(mine: _Entry, theirs: _Entry, priority: int) -> Refusal:
+    return Refusal(
+        "overlap",
+        f"{'its replies overlap' if mine.backward else 'its match overlaps'} "
+        f"{'the replies of ' if theirs.backward else ''}chain {theirs.chain!r} at "
+        f"priority {priority}; narrow the match or use another priority",
+        {"chain": theirs.chain},
+    )
 
 
 def _entries(request: Request) -> Iterator[_Entry]:

@@ -6,25 +6,35 @@ Nothing is reserved here. The caller reserves the version before its next `await
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
+from functools import partial
 from typing import Callable
 
-from ncp_ryu.control.base.loop import Future, Loop, Turns
-from ncp_ryu.control.base.rules import chain_meter_ids
+from ncp_ryu.control.base.loop import Future, Loop, Turns, settle
+from ncp_ryu.control.base.version import Hop, Route, Version, twins
 from ncp_ryu.control.chains.allocator import Allocator
+from ncp_ryu.control.chains.diagnosis import obstacle
+from ncp_ryu.control.chains.matches import Matches
+from ncp_ryu.control.chains.policers import Policers
+from ncp_ryu.control.chains.quarantine import Attempts, Part, Quarantine
 from ncp_ryu.control.compile import classifier
 from ncp_ryu.control.network.endpoints import Endpoint, Endpoints
 from ncp_ryu.control.network.topology import Port, Topology
-from ncp_ryu.control.reconcile.flows import Flows
-from ncp_ryu.control.store.records import Hop, Policer, Route, Version
+from ncp_ryu.control.reconcile.instances import Instances
 from ncp_ryu.errors import Refusal, nearest
 from ncp_ryu.model.ledger import Ledger
+from ncp_ryu.model.network import Host
 from ncp_ryu.model.placement import Demand, Placement
 from ncp_ryu.model.request import BUILT_IN, Request
 from ncp_ryu.placement import mini
 from ncp_ryu.placement.algorithms import QUICK, Decision
 
 ATTEMPTS = 3
+NAT_SEARCH = (0.2,)
+"""How long a machine that has not spoken has to defend an address that a NAT asks for."""
+
+_Running = dict[int, tuple[str, int]]
+"""For each of a request's functions that runs already, by position, its host and instance."""
 
 Offload = Callable[[str, Ledger, Demand], Future[Decision]]
 """Runs the named algorithm somewhere else, one request at a time."""
@@ -36,20 +46,40 @@ class Planner:
         loop: Loop,
         topology: Topology,
         endpoints: Endpoints,
-        flows: Flows,
+        instances: Instances,
+        matches: Matches,
         allocator: Allocator,
+        policers: Policers,
+        quarantine: Quarantine,
         offload: Offload,
     ) -> None:
+        self.policers = policers
+        self._loop = loop
         self._topology = topology
         self._ledger = topology.ledger
         self._endpoints = endpoints
-        self._flows = flows
+        self._instances = instances
+        self._matches = matches
         self._allocator = allocator
+        self._quarantine = quarantine
         self._offload = offload
         self._turns = Turns(loop)
-        self._next_meter: dict[str, int] = {}
 
-    def check_types(self, request: Request) -> None:
+    def attempts(self) -> Attempts:
+        return Attempts(self._quarantine)
+
+    async def look_into(self, request: Request) -> None:
+        """Check the types of a request's functions, and look for the addresses that it names."""
+        self._check_types(request)
+        searches = [self._endpoints.find(ip) for ip in (request.source, request.destination)]
+        searches += [
+            self._endpoints.find(address, NAT_SEARCH)
+            for address in set(request.nat_addresses)
+            if not self._matches.nat_number(address)
+        ]
+        await settle([self._loop.spawn(search) for search in searches])
+
+    def _check_types(self, request: Request) -> None:
         for at, function in enumerate(request.functions):
             if function.type not in BUILT_IN:
                 known = set(BUILT_IN).union(*(h.types for h in self._topology.hosts.values()))
@@ -66,38 +96,44 @@ class Planner:
         request: Request,
         algorithm: str,
         old: Version | None = None,
+        suspects: Collection[Part] = (),
         *,
-        failed: Collection[int] = (),
-        shunned: Collection[str] = (),
+        begun: Version | None = None,
         stay: bool = False,
     ) -> Version:
         """Place a request, changing as little of `old` as will do. Its reservation counts as free.
 
-        Instances in `failed` are replaced, and hosts in `shunned` get no new ones. With `stay`,
-        only the paths may change.
+        Hosts among the `suspects` get no new instance. The switches among them, and the parts in
+        quarantine, are a last resort. `begun` is an earlier plan whose instances are running. With
+        `stay`, only the paths may change.
         """
-        survivors = _survivors(request, old)
-        kept = survivors if old and old.algorithm == algorithm else {}
-        demand = self._demand(request)
-        with self._ledger.without(request.name, shunned):
-            placement, optimal = self._keep(demand, old, kept, stay), None
-            if placement is None and algorithm in QUICK:
-                placement = QUICK[algorithm](self._ledger, demand)
-        if placement is None:
-            (placement,), optimal = await self._decide_elsewhere(request, algorithm, shunned)
-            demand = self._demand(request)
-        usage = self._ledger.price(demand, placement)
+        is_repair = old is not None and old.request is request
+        check = self._matches.check_moved if is_repair else self._matches.check
+        check(request)
+        running = {**_running(request, begun), **_running(request, old)}
+        kept = running if old and old.algorithm == algorithm else {}
+        barred = {part for part in suspects if part.kind == "host"}
+        for avoided in ({*suspects, *self._quarantine.parts()}, {*suspects}, barred):
+            try:
+                placement, optimal = await self._place(request, algorithm, old, kept, avoided, stay)
+                break
+            except Refusal as refusal:
+                if avoided == barred or refusal.reason == "busy":
+                    raise
+        if algorithm not in QUICK:
+            check(request)  # others may have been admitted while it was thinking
+        usage = self._ledger.price(self._demand(request), placement)
         self._ledger.check(request.name, usage)
 
         source, destination = map(self._endpoint, (request.source, request.destination))
         legs = tuple(self._legs(placement, source.port, destination.port))
-        policers, policed = self._police(request, legs)
+        policers, policed = self.policers.choose(request, legs, old)
         instances = []
         for at, host in enumerate(placement.hosts):
-            was_on, number = survivors.get(at, ("", 0))
-            instances.append(
-                number if was_on == host and number not in failed else self._allocator.next()
-            )
+            was_on, number = running.get(at, ("", 0))
+            instance = self._instances.get(host, number)
+            alive = was_on == host and not (instance and instance.state == "failed")
+            instances.append(number if alive else self._allocator.next())
         lane = 1 - old.route.lane if old and old.route else 0
         route = Route(lane, placement.hosts, tuple(instances), legs, policers, policed, usage)
         number = old.number if old else self._allocator.next()
@@ -105,13 +141,56 @@ class Planner:
             number, request, algorithm, (source.end, destination.end), route, None, optimal
         )
 
+    async def _place(
+        self,
+        request: Request,
+        algorithm: str,
+        old: Version | None,
+        kept: _Running,
+        avoided: set[Part],
+        stay: bool,
+    ) -> tuple[Placement, bool | None]:
+        demand, ledger = self._demand(request), self._ledger
+        ends = {site.switch for site in (demand.source, demand.destination) if site}
+        switches = {part.name for part in avoided if part.kind == "switch"} - ends
+        cut_off = {host.name for switch in switches for host in ledger.hosts_at.get(switch, ())}
+        full = dict.fromkeys(cut_off.union(p.name for p in avoided if p.kind == "host"), 0)
+        # An instance that runs on an avoided host may stay there.
+        room, hosts = dict(full), {}
+        for at, (host, number) in kept.items():
+            instance = self._instances.get(host, number)
+            unwell = host in cut_off or (
+                host in full and not (instance and instance.state != "failed")
+            )
+            if host in ledger.hosts and not unwell:
+                hosts[at] = ledger.hosts[host]
+                if host in room:
+                    room[host] += demand.functions[at].cpu
+        if hosts or stay:
+            with ledger.without(request.name, room, switches):
+                if placement := self._keep(demand, old, hosts, stay):
+                    return placement, None
+        hide = partial(ledger.without, request.name, full, switches)
+        if algorithm in QUICK:
+            with hide():
+                return QUICK[algorithm](ledger, demand), None
+        (placement,), optimal = await self._decide_elsewhere(request, algorithm, hide)
+        return placement, optimal
+
+    def delay(self, version: Version) -> float:
+        """Seconds that packets spend on a version's links."""
+        return self._topology.route_delay(version.route) / 1e9 if version.route else 0.0
+
     def joint_could_place(self, request: Request) -> bool:
         with suppress(Refusal), self._ledger.without(request.name):
             return bool(QUICK["joint"](self._ledger, self._demand(request)))
         return False
 
     def _demand(self, request: Request) -> Demand:
-        ports = [self._endpoint(ip).port for ip in (request.source, request.destination)]
+        source, destination = map(self._endpoint, (request.source, request.destination))
+        if refusal := obstacle(request, source.end, destination.end):
+            raise refusal
+        ports = [source.port, destination.port]
         for match in request.matches:
             for port in ports:
                 classifier.check_size(match, port.switch.name, port.switch.masks_ports)
@@ -133,12 +212,12 @@ class Planner:
         return endpoint
 
     async def _decide_elsewhere(
-        self, request: Request, algorithm: str, shunned: Collection[str]
+        self, request: Request, algorithm: str, hide: Callable[[], AbstractContextManager[None]]
     ) -> Decision:
         """Run a slow algorithm on a copy of the network, and again if that gets out of date."""
         async with self._turns.take(""):
             for _ in range(ATTEMPTS):
-                with self._ledger.without(request.name, shunned):
+                with hide():
                     copy = self._ledger.copy()
                 decision = await self._offload(algorithm, copy, self._demand(request))
                 with suppress(Refusal):
@@ -148,11 +227,9 @@ class Planner:
         raise Refusal("busy", f"the network kept changing while {algorithm} decided; try again")
 
     def _keep(
-        self, demand: Demand, old: Version | None, kept: dict[int, tuple[str, int]], stay: bool
+        self, demand: Demand, old: Version | None, hosts: dict[int, Host], stay: bool
     ) -> Placement | None:
         """A placement with the kept functions where they are: on the old paths, or on new ones."""
-        ready = self._ledger.hosts
-        hosts = {at: ready[host] for at, (host, _) in kept.items() if host in ready}
         if old and old.route and len(hosts) == len(demand.functions):
             legs = tuple(
                 tuple(f"{hop.switch}:{hop.out_port}>" for hop in leg[:-1]) for leg in old.route.legs
@@ -187,48 +264,9 @@ class Planner:
                 here = out.peer
             yield () if placement.is_local(leg) else tuple(hops)
 
-    def _police(
-        self, request: Request, legs: tuple[tuple[Hop, ...], ...]
-    ) -> tuple[tuple[Policer, ...], bool]:
-        """A meter where traffic enters, and again wherever the reserved bandwidth changes."""
-        policed = True
-        bandwidths = request.leg_bandwidths
-        policers: list[Policer] = []
-        for backward in (False, True)[: len(request.matches)]:
-            limit = None
-            for leg in sorted(range(len(legs)), reverse=backward):
-                if legs[leg] and bandwidths[leg] != limit:
-                    switch = legs[leg][-1 if backward else 0].switch
-                    meter = self._free_meter(switch)
-                    if meter and not any(p.switch == switch and p.meter == meter for p in policers):
-                        policers.append(Policer(leg, backward, switch, meter))
-                        limit = bandwidths[leg]
-                    else:
-                        policed = False
-        return tuple(policers), policed
 
-    def _free_meter(self, switch: str) -> int | None:
-        ids = chain_meter_ids(self._topology.switches[switch].max_meters)
-        taken = self._flows[switch].wanted
-        start = self._next_meter.get(switch, 0)
-        for step in range(start, start + len(ids)):
-            if ids[step % len(ids)] not in taken:
-                self._next_meter[switch] = step % len(ids) + 1
-                return ids[step % len(ids)]
-        return None
-
-
-def _survivors(request: Request, old: Version | None) -> dict[int, tuple[str, int]]:
-    """For each function that `old` already runs, by position, that instance's host and number."""
-    if old is None or old.route is None:
+def _running(request: Request, version: Version | None) -> _Running:
+    if version is None or version.route is None:
         return {}
-    running = {
-        at: (function.type, function.params) for at, function in enumerate(old.request.functions)
-    }
-    wanted = [(function.type, function.params) for function in request.functions]
-    twins = {at: at for at, kind in enumerate(wanted) if running.get(at) == kind}
-    for at, kind in enumerate(wanted):
-        spare = [was for was in running if running[was] == kind and was not in twins.values()]
-        if at not in twins and spare:
-            twins[at] = spare[0]
-    return {at: (old.route.hosts[was], old.route.instances[was]) for at, was in twins.items()}
+    hosts, instances = version.route.hosts, version.route.instances
+    return {at: (hosts[was], instances[was]) for at, was in twins(version.request, request).items()}

@@ -17,9 +17,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.events import Events
+from ncp_ryu.control.base.loop import Future
+from ncp_ryu.control.base.version import Version
 from ncp_ryu.control.chains.diagnosis import Diagnosis, Fault
-from ncp_ryu.control.store.records import Version
+from ncp_ryu.control.store.records import ChainRecord
+from ncp_ryu.control.store.sqlite import Store
 
 
 @dataclass(eq=False)
@@ -29,6 +33,8 @@ class Chain:
     reason: str | None = None
     busy: str | None = None
     """What is being done to it, while that keeps it from being active."""
+    watched: bool = True
+    """False while that work is about to replace `version`, whose faults then do not matter."""
 
     @property
     def name(self) -> str:
@@ -36,38 +42,60 @@ class Chain:
 
 
 class Registry:
-    def __init__(self, events: Events, diagnosis: Diagnosis) -> None:
+    def __init__(
+        self, events: Events, changes: Changes, store: Store, diagnosis: Diagnosis
+    ) -> None:
         self.chains: dict[str, Chain] = {}
-        self.down: dict[Chain, None] = {}
-        self._events = events
+        self.unreadable = store.unreadable
+        """The stored chains that could not be read, each with the cause."""
+        self.events = events
+        self._changes = changes
+        self._store = store
         self._diagnosis = diagnosis
         self._dependents: dict[str, dict[Chain, None]] = {}
 
+    def recall(self) -> list[Chain]:
+        return [self.add(record.revive()) for record in self._store.take(ChainRecord).values()]
+
     def add(self, version: Version, busy: str | None = None) -> Chain:
-        chain = self.chains[version.request.name] = Chain(version, busy=busy)
+        chain = self.chains[version.request.name] = Chain(version)
         self._index(chain)
         if busy:
-            chain.state, chain.reason = "pending", busy  # no event: it may yet be refused
+            self.occupy(chain, busy, at_once=True)
         return chain
 
-    def occupy(self, chain: Chain, busy: str | None) -> None:
-        """Say what is being done to a chain, or with None that it is done."""
-        chain.busy = busy
+    def occupy(self, chain: Chain, busy: str | None, *, at_once: bool = False) -> None:
+        """Say what is being done to a chain, or with None that it is done.
 
-    def doom(self, chain: Chain) -> None:
-        chain.busy = "being deleted"
-        chain.state, chain.reason = "pending", chain.busy
+        `at_once` makes it pending without an event.
+        """
+        chain.busy, chain.watched = busy, not busy
+        if at_once:
+            chain.state, chain.reason = "pending", busy
+
+    def write(self, name: str, version: Version | None) -> Future[None]:
+        """Have the disk hold a chain's next version, or none. Refused if it cannot."""
+        return self._store.write(ChainRecord, name, ChainRecord.of(version) if version else None)
+
+    def note(self, version: Version) -> None:
+        """The same without waiting. A disk that is full is tried again."""
+        self._store.note(ChainRecord, version.request.name, ChainRecord.of(version), delay=0)
+
+    def commit(self, chain: Chain, version: Version, *, stored: bool) -> None:
+        if not stored:
+            self.note(version)
+        if version is not chain.version:
+            self._unindex(chain)
+            chain.version, chain.watched = version, True
+            self._index(chain)
+            self._changes.mark(Changed.CHAIN, chain.name)
+
+    def freed(self) -> None:
+        self._changes.mark(Changed.ROOM, None)
 
     def remove(self, chain: Chain) -> None:
         self._unindex(chain)
-        self.down.pop(chain, None)
         del self.chains[chain.name]
-
-    def replace(self, chain: Chain, version: Version) -> None:
-        if version is not chain.version:
-            self._unindex(chain)
-            chain.version = version
-            self._index(chain)
 
     def holds(self, chain: Chain) -> bool:
         return self.chains.get(chain.name) is chain
@@ -78,27 +106,20 @@ class Registry:
 
     def review(self, chain: Chain) -> list[Fault]:
         """Bring a chain's state up to date, and say what is wrong with it."""
-        faults = []
-        reason: str | None
-        if chain.busy:
-            state, reason = "pending", chain.busy
-        elif chain.version.route is None:
+        route = chain.version.route
+        faults = self._diagnosis.faults(chain.version) if route and chain.watched else []
+        reason = chain.busy or (faults[0].text if faults else None)
+        state = "pending" if reason else "active"
+        if not route and not chain.busy:
             state, reason = "down", chain.version.reason
-        else:
-            faults = self._diagnosis.faults(chain.version)
-            state, reason = ("pending", faults[0].text) if faults else ("active", None)
         self.show(chain, state, reason)
         return faults
 
     def show(self, chain: Chain, state: str, reason: str | None) -> None:
         changed = state != chain.state or (state == "down" and reason != chain.reason)
         chain.state, chain.reason = state, reason
-        if state == "down":
-            self.down[chain] = None
-        else:
-            self.down.pop(chain, None)
         if changed:
-            self._events.emit(
+            self.events.emit(
                 f"chain.{state}", name=chain.name, **({"reason": reason} if reason else {})
             )
 

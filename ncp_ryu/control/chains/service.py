@@ -7,172 +7,234 @@ Waiting for switches and agents happens afterwards, and holds up only requests f
 from __future__ import annotations
 
 import time
+from dataclasses import replace
+from typing import NamedTuple
 
-from ncp_ryu.control.base.events import Events
-from ncp_ryu.control.base.loop import Loop, Turns, settle
-from ncp_ryu.control.chains.diagnosis import Diagnosis
-from ncp_ryu.control.chains.matches import Matches
+from ncp_ryu.control.base.loop import Loop, Turns
+from ncp_ryu.control.base.version import Version
 from ncp_ryu.control.chains.planner import Planner
+from ncp_ryu.control.chains.quarantine import MOST_ATTEMPTS, Attempts
 from ncp_ryu.control.chains.registry import Chain, Registry
-from ncp_ryu.control.chains.repair import Repair
-from ncp_ryu.control.chains.rollout import Rollout
-from ncp_ryu.control.network.endpoints import Endpoints
-from ncp_ryu.control.reconcile.counters import Counters
-from ncp_ryu.control.store.records import Version
-from ncp_ryu.control.store.sqlite import Store
+from ncp_ryu.control.chains.rollout import GaveWay, Rollout
+from ncp_ryu.control.chains.watch import Watch
+from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.errors import Refusal, nearest
 from ncp_ryu.model.request import Request
 from ncp_ryu.placement import algorithms
 
 MAX_CHAINS = 100_000
+MOST_INTERRUPTIONS = 8
 DRAIN = 0.25
 """Seconds, beyond the delay of its links, that packets have to leave the old version of a chain."""
 DELETE_DRAIN = 0.03
-NAT_SEARCH = (0.2,)
-"""How long a machine that has not spoken has to defend an address that a NAT asks for."""
+
+
+class Unreadable(NamedTuple):
+    """A stored chain of which only the name is known."""
+
+    name: str
+    state: str
+    reason: str | None
 
 
 class Chains:
     def __init__(
         self,
         loop: Loop,
-        events: Events,
-        store: Store,
-        endpoints: Endpoints,
-        matches: Matches,
-        counters: Counters,
-        diagnosis: Diagnosis,
+        flows: Flows,
         registry: Registry,
         planner: Planner,
         rollout: Rollout,
-        repair: Repair,
-        turns: Turns,
+        watch: Watch,
         algorithm: str,
     ) -> None:
-        self._loop = loop
-        self._events = events
-        self._store = store
-        self._endpoints = endpoints
-        self._matches = matches
-        self._counters = counters
-        self._diagnosis = diagnosis
+        self._flows = flows
         self._registry = registry
         self._planner = planner
         self._rollout = rollout
-        self._repair = repair
-        self._turns = turns
+        self._watch = watch
         self._algorithm = algorithm
+        self._turns = Turns(loop)
 
     def recall(self) -> None:
-        for version in self._store.take(Version).values():
-            self._counters.open(version.number)
-            self._rollout.restore(version)
-            chain = self._registry.add(version)
-            self._repair.guard(chain)
-            self._repair.look_at(chain)
+        self._flows.spare_unknown_guards(bool(self._registry.unreadable))
+        for chain in self._registry.recall():
+            self._rollout.restore(chain.version)
+            self._rollout.guard(chain)
+            self._watch.look_at(chain)
 
-    def all(self) -> list[Chain]:
-        return [self._repair.catch_up(chain) for _, chain in sorted(self._registry.chains.items())]
+    def all(self) -> list[Chain | Unreadable]:
+        return [
+            self.find(name) for name in sorted({*self._registry.chains, *self._registry.unreadable})
+        ]
+
+    def find(self, name: str) -> Chain | Unreadable:
+        chains = self._registry.chains
+        if name in chains:
+            return self._watch.catch_up(chains[name])
+        if cause := self._registry.unreadable.get(name):
+            reason = f"its stored record cannot be read ({cause}); update the chain or delete it"
+            return Unreadable(name, "down", reason)
+        hint = nearest(name, chains) if len(chains) < 1000 else ""
+        raise Refusal("not_found", f"there is no chain {name!r}{hint}")
 
     def get(self, name: str) -> Chain:
-        chains = self._registry.chains
-        if name not in chains:
-            hint = nearest(name, chains) if len(chains) < 1000 else ""
-            raise Refusal("not_found", f"there is no chain {name!r}{hint}")
-        return self._repair.catch_up(chains[name])
+        chain = self.find(name)
+        if isinstance(chain, Unreadable):
+            raise Refusal("not_found", f"chain {name!r} is down: {chain.reason}")
+        return chain
 
     async def plan(self, request: Request) -> Chain:
         async with self._turns.take(request.name):
-            twin = self._twin(request)
-            return twin or Chain(await self._admit(request, None), "planned")
+            if twin := self._twin(request):
+                return twin
+            algorithm = await self._look_into(request, None)
+            return Chain(
+                await self._plan(request, algorithm, None, self._planner.attempts()), "planned"
+            )
 
     async def create(self, request: Request) -> Chain:
         async with self._turns.take(request.name):
-            if twin := self._twin(request):
-                return twin
-            new = await self._admit(request, None)
-            if len(self._registry.chains) >= MAX_CHAINS:
-                raise Refusal("busy", f"there are {MAX_CHAINS} chains already; delete some")
-            chain = self._registry.add(new, busy="being created")
-            self._counters.open(new.number)
-            try:
-                await self._change(chain, None, new)
-            except Exception:
-                self._forget(chain)
-                raise
-            return chain
+            return self._twin(request) or await self._establish(request, None)
 
     async def update(self, request: Request) -> Chain:
         async with self._turns.take(request.name):
-            chain = self.get(request.name)
-            if chain.version.request != request:
-                await self._change(chain, chain.version, await self._admit(request, chain.version))
-                self._events.emit("chain.updated", name=chain.name)
-                self._repair.retry_soon()
+            chain = self.find(request.name)
+            if isinstance(chain, Unreadable):
+                chain = await self._establish(request, None)
+                self._forget_unreadable(request.name)
+            elif chain.version.request == request:
+                return chain
+            elif (
+                chain.version.request.model_copy(update={"on_failure": request.on_failure})
+                == request
+            ):
+                await self._set_on_failure(chain, request)
+            else:
+                await self._establish(request, chain)
+            self._registry.events.emit("chain.updated", name=chain.name)
             return chain
 
-    async def delete(self, name: str) -> Chain:
-        async with self._turns.take(name):
-            chain = self.get(name)
-            await self._store.write(Version, name, None)
-            self._registry.doom(chain)
-            await self._rollout.change(name, chain.version, None, None, DELETE_DRAIN)
+    async def delete(self, name: str) -> Chain | Unreadable:
+        async with self._turns.take(name), self._rollout.turn(name):
+            chain = self.find(name)
+            await self._registry.write(name, None)
+            if isinstance(chain, Unreadable):
+                self._forget_unreadable(name)
+                self._registry.events.emit("chain.deleted", name=name)
+                return Unreadable(name, "deleted", None)
+            self._registry.occupy(chain, "being deleted", at_once=True)
+            await self._rollout.remove(chain, DELETE_DRAIN)
+            await self._rollout.settled(name)
             self._forget(chain)
             self._registry.show(chain, "deleted", None)
             return chain
 
     def _twin(self, request: Request) -> Chain | None:
         """The chain that this very request made before."""
-        if request.name not in self._registry.chains:
+        if (
+            request.name not in self._registry.chains
+            and request.name not in self._registry.unreadable
+        ):
             return None
-        chain = self.get(request.name)
-        if chain.version.request != request:
+        chain = self.find(request.name)
+        if isinstance(chain, Unreadable) or chain.version.request != request:
             raise Refusal(
                 "exists",
                 f"a different chain is named {request.name!r}; update it, or choose another name",
             )
         return chain
 
-    async def _admit(self, request: Request, old: Version | None) -> Version:
-        algorithm = request.algorithm or (old and old.algorithm) or self._algorithm
+    async def _establish(self, request: Request, chain: Chain | None) -> Chain:
+        """Place a request and roll it out, as a new chain or as a chain's next version."""
+        name, attempts = request.name, self._planner.attempts()
+        algorithm = await self._look_into(request, chain)
+        begun: Version | None = None
+        try:
+            for _ in range(MOST_INTERRUPTIONS + MOST_ATTEMPTS):
+                while not self._rollout.is_free(name):
+                    async with self._rollout.turn(name):
+                        pass
+                old = chain.version if chain else None
+                new = await self._plan(request, algorithm, old, attempts, begun)
+                if not self._rollout.is_free(name) or (chain and chain.version is not old):
+                    continue  # a repair came while a slow algorithm was thinking
+                try:
+                    async with self._rollout.turn(name):
+                        chain = await (self._replace(chain, new) if chain else self._add(new))
+                except GaveWay:
+                    if begun:
+                        self._rollout.discard(begun)
+                    begun = new
+                except Refusal as failure:
+                    attempts.failed(failure)
+                else:
+                    attempts.succeeded(new)
+                    return chain
+            raise Refusal("busy", f"chain {name!r} keeps needing repair; try again")
+        finally:
+            if begun:
+                self._rollout.discard(begun)
+            await self._rollout.settled(name)
+
+    async def _look_into(self, request: Request, chain: Chain | None) -> str:
+        """Gives the algorithm."""
+        algorithm = request.algorithm or (chain.version.algorithm if chain else self._algorithm)
         algorithms.check(algorithm)
-        self._planner.check_types(request)
-        searches = [self._endpoints.find(ip) for ip in (request.source, request.destination)]
-        searches += [
-            self._endpoints.find(address, NAT_SEARCH)
-            for address in set(request.nat_addresses)
-            if not self._matches.nat_number(address)
-        ]
-        await settle([self._loop.spawn(search) for search in searches])
-        self._matches.check(request)
+        await self._planner.look_into(request)
+        return algorithm
+
+    async def _plan(
+        self,
+        request: Request,
+        algorithm: str,
+        old: Version | None,
+        attempts: Attempts,
+        begun: Version | None = None,
+    ) -> Version:
         began = time.perf_counter()  # only to measure; no decision depends on it
         try:
-            new = await self._planner.plan(request, algorithm, old)
+            return await self._planner.plan(request, algorithm, old, attempts.suspects, begun=begun)
         except Refusal as refusal:
-            if algorithm == "mini" and self._planner.joint_could_place(request):
+            if attempts.failures:  # it had a place, so what happened there is the cause
+                raise attempts.failures[-1] from None
+            placing = refusal.reason != "overlap" and algorithm == "mini"
+            if placing and self._planner.joint_could_place(request):
                 hint = '. The algorithm joint can place this chain: set "algorithm" to "joint"'
                 raise Refusal(refusal.reason, refusal.message + hint, {"try": "joint"}) from None
             raise
         finally:
-            self._events.decided((algorithm, time.perf_counter() - began))
-        if algorithm not in algorithms.QUICK:
-            self._matches.check(request)  # others were admitted while it was thinking
-        return new
+            self._registry.events.decided((algorithm, time.perf_counter() - began))
 
-    async def _change(self, chain: Chain, old: Version | None, new: Version) -> None:
-        async def commit() -> None:
-            await self._store.write(Version, chain.name, new)
-            self._registry.replace(chain, new)
-            self._repair.guard(chain)
-            self._repair.look_at(chain)
-
-        drain = DRAIN + (self._diagnosis.delay(old.route) / 1e9 if old and old.route else 0)
-        await self._rollout.change(chain.name, old, new, commit, drain)
+    async def _add(self, version: Version) -> Chain:
+        if len(self._registry.chains) >= MAX_CHAINS:
+            raise Refusal("busy", f"there are {MAX_CHAINS} chains already; delete some")
+        chain = self._registry.add(version, busy="being created")  # no event: it may be refused
+        try:
+            await self._rollout.change(chain, version, DRAIN)
+        except Exception:
+            self._forget(chain)
+            raise
         self._registry.occupy(chain, None)
-        self._repair.look_at(chain)
+        self._watch.look_at(chain)
+        return chain
+
+    async def _replace(self, chain: Chain, new: Version) -> Chain:
+        await self._rollout.change(chain, new, DRAIN + self._planner.delay(chain.version))
+        self._watch.look_at(chain)
+        return chain
+
+    async def _set_on_failure(self, chain: Chain, request: Request) -> None:
+        """This needs no placement, so it works while the chain has none."""
+        async with self._rollout.turn(chain.name):
+            await self._rollout.amend(chain, replace(chain.version, request=request))
+        await self._rollout.settled(chain.name)
 
     def _forget(self, chain: Chain) -> None:
         self._registry.remove(chain)
-        self._repair.guard(chain)
-        self._counters.close(chain.version.number)
-        self._repair.retry_soon()
+        self._rollout.guard(chain)
+
+    def _forget_unreadable(self, name: str) -> None:
+        del self._registry.unreadable[name]
+        if not self._registry.unreadable:
+            self._flows.spare_unknown_guards(False)

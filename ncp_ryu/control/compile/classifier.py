@@ -14,11 +14,16 @@ MAX_MATCHES = 1024
 Patterns = list[dict[str, Value]]
 
 
-def packets(match: Match, masks_ports: bool) -> Patterns:
-    """The fewest matches that cover exactly these packets, fragments aside."""
+def packets(match: Match, masks_ports: bool, lowest_port: int = 0) -> Patterns:
+    """The fewest matches that cover exactly these packets.
+
+    Where ports count, a `lowest_port` of 1 leaves out the packets that `fragments` has.
+    """
     common = _without_ports(match)
     ranges = _port_fields(match)
-    choices = [_port_values(ports, masks_ports) for ports in ranges.values()]
+    choices = [
+        _port_values((max(low, lowest_port), high), masks_ports) for low, high in ranges.values()
+    ]
     return [{**common, **dict(zip(ranges, values))} for values in product(*choices)]
 
 

@@ -7,13 +7,17 @@ from collections.abc import Iterator
 from ncp_ryu.control.base.frames import ADVERTISEMENT, ARP, ICMPV6, IPV6, SOLICITATION
 from ncp_ryu.control.base.rules import CONTROLLER, Rule, Table, fields
 from ncp_ryu.model import labels, lldp
+from ncp_ryu.model.request import MAX_PRIORITY
 
-# Priority 0 stays free in every table, for the table-miss rules of other apps.
+# Priority 0 stays free in every table, for the table-miss rules of other apps. What chains rest on
+# lies above the priorities that other apps use, and leaves them the last few to overrule us with.
 MISS = 1
-UNKNOWN_SENDER, TRUNK, KNOWN_SENDER, NAT_ARP, LABEL, TAGGED, LLDP = range(2, 9)  # in ADMIT
-FIRST_TAP, TAP, LAST_TAP = range(9, 12)  # in ADMIT, during a trace
-STEERING = 3  # in STEER
-EXEMPT, NEIGHBOURS = 2, 65000  # in CLASSIFY, below and above all chains
+CAPTURE, UNKNOWN_SENDER, TRUNK, KNOWN_SENDER, NAT_ARP, LABEL, TAGGED, LLDP = range(65520, 65528)
+FIRST_TAP, TAP, LAST_TAP = range(65528, 65531)  # in ADMIT like those, during a trace
+STEERING = 65520  # in STEER
+EXEMPT = 2  # in CLASSIFY
+STRAYS = 5500  # in CLASSIFY: from here up, one priority for each that a chain can have
+ENTRIES = STRAYS + 2 * MAX_PRIORITY + 1  # and from here up, two
 UNREACHABLE, ROUTE, OUR_MAC, ASKING_US = range(2, 6)  # in FORWARD
 MUTED = 2  # in PUNT
 
@@ -21,6 +25,11 @@ MASK_TEST = Rule(Table.STEER, 2, fields(eth_type=0x0800, ip_proto=6, tcp_dst=(0x
 """Does nothing but show, by being accepted, that a switch can match masked ports."""
 
 _TAGGED = (0x1000, 0x1000)
+_NEIGHBOUR_MESSAGES = (
+    {"eth_type": ARP},
+    {"eth_type": IPV6, "ip_proto": ICMPV6, "icmpv6_type": SOLICITATION},
+    {"eth_type": IPV6, "ip_proto": ICMPV6, "icmpv6_type": ADVERTISEMENT},
+)
 
 
 def fixed_rules(default_forwarding: bool) -> Iterator[Rule]:
@@ -30,12 +39,9 @@ def fixed_rules(default_forwarding: bool) -> Iterator[Rule]:
     yield Rule(Table.ADMIT, LLDP, fields(eth_type=lldp.ETHERTYPE), goto=Table.PUNT)
     yield Rule(Table.ADMIT, TAGGED, fields(vlan_vid=_TAGGED))
     yield Rule(Table.ADMIT, LABEL, fields(eth_dst=label), goto=Table.STEER)
-    yield Rule(Table.ADMIT, UNKNOWN_SENDER, fields(eth_type=ARP), goto=Table.PUNT)
+    for kind in _NEIGHBOUR_MESSAGES:
+        yield Rule(Table.ADMIT, UNKNOWN_SENDER, fields(**kind), goto=Table.PUNT)
     yield Rule(Table.ADMIT, MISS, (), goto=Table.CLASSIFY)
-    for kind in (SOLICITATION, ADVERTISEMENT):
-        neighbours = fields(eth_type=IPV6, ip_proto=ICMPV6, icmpv6_type=kind)
-        yield Rule(Table.ADMIT, UNKNOWN_SENDER, neighbours, goto=Table.PUNT)
-        yield Rule(Table.CLASSIFY, NEIGHBOURS, neighbours, goto=Table.FORWARD)
 
     yield Rule(Table.STEER, MISS, ())
     yield Rule(Table.CLASSIFY, MISS, (), goto=Table.FORWARD if default_forwarding else None)
@@ -51,7 +57,8 @@ def fixed_rules(default_forwarding: bool) -> Iterator[Rule]:
 
 def trunk_rules(port: int, default_forwarding: bool) -> Iterator[Rule]:
     """What comes from another switch was vetted where it entered the network."""
-    yield Rule(Table.ADMIT, TRUNK, fields(in_port=port), goto=Table.CLASSIFY)
+    for kind in _NEIGHBOUR_MESSAGES:
+        yield Rule(Table.ADMIT, TRUNK, fields(in_port=port, **kind), goto=Table.FORWARD)
     if not default_forwarding:
         yield Rule(Table.CLASSIFY, EXEMPT, fields(in_port=port), goto=Table.FORWARD)
 

@@ -3,8 +3,9 @@
 - *Entries* classify packets where they come in, and write the first label.
 - *Paths* carry labelled packets from port to port. A label counts only on the port where it is
   expected, so no endpoint can enter midway. The last switch restores the real MACs.
-- *Guards* at both ends drop matching packets that no entry took, so that they never go the ordinary
-  way. They are all that is left of a chain that is down.
+- *Guards* drop matching packets that no entry took, so that they never go the ordinary way. They
+  are all that is left of a chain that is down.
+- *Captures* take the packets of entries and guards away from other apps' rules in the first table.
 """
 
 from __future__ import annotations
@@ -14,15 +15,23 @@ from ipaddress import ip_address
 from typing import Any, NamedTuple
 
 from ncp_ryu.control.base.frames import ARP
-from ncp_ryu.control.base.rules import IN_PORT, Meter, Placed, Rule, Table, fields
+from ncp_ryu.control.base.rules import (
+    GUARD_TAG,
+    IN_PORT,
+    Fields,
+    Item,
+    Meter,
+    Placed,
+    Rule,
+    Table,
+    fields,
+)
+from ncp_ryu.control.base.version import Route, Version
 from ncp_ryu.control.compile import classifier, pipeline
-from ncp_ryu.control.store.records import Hop, Route, Version
 from ncp_ryu.model import labels
-from ncp_ryu.model.match import Match
+from ncp_ryu.model.match import Match, Prefix
 from ncp_ryu.model.request import MAX_PRIORITY
 from ncp_ryu.model.units import amount
-
-_GUARD, _ENTRY, _FRAGMENTS = range(3)
 
 Spec = dict[str, Any]
 """An instance, as an agent is told of it."""
@@ -42,7 +51,7 @@ class Steering(NamedTuple):
 def compile_rules(version: Version | None) -> Steering:
     steering = Steering([], [], [], version)
     if version:
-        for backward in (False, True)[: len(version.request.matches)]:
+        for backward in version.directions:
             steering.guards.extend(_guards(version, backward))
             if version.route:
                 _steer(steering, version, version.route, backward)
@@ -60,6 +69,37 @@ def compile_common_guards(old: Version, new: Version) -> list[Placed]:
         if before.overlaps(after):
             guards.extend(_guards(new, backward, before.common(after)))
     return guards
+
+
+def compile_stray_guards(version: Version) -> list[Placed]:
+    """The guards that hold wherever packets have entered."""
+    return [
+        (switch, rule)
+        for backward in version.directions
+        for switch, rule in _guards(version, backward)
+        if isinstance(rule, Rule) and "in_port" not in dict(rule.match)
+    ]
+
+
+def guarded_packets(item: Item) -> Fields | None:
+    """The IP packets that a guard or its capture is for, in any release. None for other items."""
+    if isinstance(item, Rule) and (
+        item[:2] == (Table.ADMIT, pipeline.CAPTURE)
+        or (
+            item.table == Table.CLASSIFY and item.output is None and item.priority > pipeline.EXEMPT
+        )
+    ):
+        return tuple(f for f in item.match if f[0] not in ("in_port", "eth_src", "eth_dst"))
+    return None
+
+
+def label_of(version: Version, route: Route, leg: int, backward: bool) -> int:
+    waypoints = (version.number, *route.instances, version.number)
+    return labels.label(waypoints[leg if backward else leg + 1], route.lane, backward)
+
+
+def entry_priority(version: Version) -> int:
+    return pipeline.ENTRIES + 2 * (version.request.priority + MAX_PRIORITY) + 1
 
 
 def compile_instances(*versions: Version | None) -> dict[tuple[str, int], Spec]:
@@ -88,7 +128,6 @@ def compile_instances(*versions: Version | None) -> dict[tuple[str, int], Spec]:
 def _steer(steering: Steering, version: Version, route: Route, backward: bool) -> None:
     request = version.request
     start, end = version.ends[::-1] if backward else version.ends
-    waypoints = (version.number, *route.instances, version.number)
     first_leg, last_leg = (len(route.hosts), 0) if backward else (0, len(route.hosts))
     meters = {p.leg: p.meter for p in route.policers if p.backward == backward}
     translated = request.nat_addresses and not backward
@@ -96,12 +135,11 @@ def _steer(steering: Steering, version: Version, route: Route, backward: bool) -
         eth_dst=end.mac, eth_src=labels.nat_mac(version.number) if translated else start.mac
     )
 
-    for leg, hops in enumerate(route.legs):
-        label = labels.label(waypoints[leg if backward else leg + 1], route.lane, backward)
-        way = [Hop(h.switch, h.out_port, h.in_port) for h in reversed(hops)] if backward else hops
+    for leg in range(len(route.legs)):
+        label, way = label_of(version, route, leg, backward), route.hops(leg, backward)
         to_label = ("eth_dst", label)
         for at, (switch, in_port, out_port) in enumerate(way):
-            match = (to_label, ("in_port", in_port))
+            match: Fields = (to_label, ("in_port", in_port))
             output = IN_PORT if out_port == in_port else out_port
             rule = Rule(Table.STEER, pipeline.STEERING, match, output)
             if at == 0 and leg in meters:
@@ -113,35 +151,51 @@ def _steer(steering: Steering, version: Version, route: Route, backward: bool) -
             if at == 0 and leg == first_leg:
                 entry = rule._replace(
                     table=Table.CLASSIFY,
-                    priority=_priority(version, _ENTRY),
+                    priority=entry_priority(version),
                     rewrite=fields(eth_dst=label),
                     tag=version.number,
                 )
-                steering.entries.extend(
-                    (switch, entry._replace(match=fields(**packets, in_port=in_port)))
-                    for packets in classifier.packets(request.matches[backward], start.masks_ports)
-                )
+                for packets in classifier.packets(request.matches[backward], start.masks_ports, 1):
+                    match = fields(**packets, in_port=in_port)
+                    steering.entries.append((switch, entry._replace(match=match)))
+                    steering.entries.append((switch, _capture(match)))
             else:
                 steering.paths.append((switch, rule))
 
 
 def _guards(version: Version, backward: bool, only: Match | None = None) -> Iterator[Placed]:
-    request = version.request
+    """One set on the port where the packets enter, and one for strays at their last switch.
+
+    The first keeps them from chains of lower priority. The second lies below every chain's entries,
+    for what enters by another port may be another chain's.
+    """
+    request, step = version.request, -1 if backward else 1
+    start, end = version.ends[::step]
+    sender, receiver = (request.source, request.destination)[::step]
     bypass = version.route is None and request.on_failure == "bypass"
     match = request.matches[0].replies() if bypass and backward else request.matches[backward]
     # A prefix stands for what lies behind one gateway. Others' packets are not this chain's.
-    sender = {"eth_src": version.ends[backward].mac} if match.source.num_addresses > 1 else {}
-    rule = Rule(Table.CLASSIFY, 0, (), goto=Table.FORWARD if bypass else None)
-    for end in {end.switch: end for end in version.ends}.values():
-        for rank, matches in (
-            (_GUARD, classifier.packets(only or match, end.masks_ports)),
-            (_FRAGMENTS, [] if bypass else classifier.fragments(only or match)),
-        ):
-            for packets in matches:
-                guard = rule._replace(
-                    priority=_priority(version, rank), match=fields(**packets, **sender)
-                )
-                yield end.switch, guard
+    strays = {} if _is_just(match.source, sender) else {"eth_src": start.mac}
+    if not _is_just(match.destination, receiver):
+        strays["eth_dst"] = end.mac
+    goto, tag = (Table.FORWARD, 0) if bypass else (None, GUARD_TAG | version.number)
+    fragments = [] if bypass else classifier.fragments(only or match)
+    for place, priority, scope in (
+        (start, entry_priority(version) - 1, {"in_port": start.port}),
+        (end, pipeline.STRAYS + request.priority + MAX_PRIORITY, strays),
+    ):
+        for packets in classifier.packets(only or match, place.masks_ports, bypass) + fragments:
+            guarded = fields(**packets, **scope)
+            yield place.switch, Rule(Table.CLASSIFY, priority, guarded, goto=goto, tag=tag)
+            yield place.switch, _capture(guarded)
+
+
+def _capture(match: Fields) -> Rule:
+    return Rule(Table.ADMIT, pipeline.CAPTURE, match, goto=Table.CLASSIFY)
+
+
+def _is_just(prefix: Prefix, address: str) -> bool:
+    return prefix.prefixlen == prefix.max_prefixlen and str(prefix.network_address) == address
 
 
 def _nat_responder(version: Version) -> Iterator[Placed]:
@@ -163,7 +217,3 @@ def _nat_responder(version: Version) -> Iterator[Placed]:
             arp_tpa=asker,
         )
         yield end.switch, Rule(Table.ADMIT, pipeline.NAT_ARP, question, IN_PORT, rewrite=answer)
-
-
-def _priority(version: Version, rank: int) -> int:
-    return pipeline.EXEMPT + 1 + 3 * (version.request.priority + MAX_PRIORITY) + rank

@@ -177,7 +177,7 @@ class PacketIns:
         way = self._forwarding.reach(known[0], switch) if known else None
         if way:
             await self._flows.drain(way)
-        if not way or self._flows.complaint(("route", mac), way):
+        if not way or self._flows.complaint([("route", mac)], way):
             self._drop_for_a_while(switch.name, mac)
         elif switch.channel:
             switch.channel.send_frame(frame, [TABLE], in_port=port.number)

@@ -49,13 +49,13 @@ class Switches:
         if channel not in self._connected:
             return
 
-        masks_ports = not self._flows.complaint(("mask test", name), [name])
+        masks_ports = not self._flows.complaint([("mask test", name)], [name])
         if not masks_ports:
             self._flows.want(("mask test", name), [])
         if not channel.max_meters:
             log.warning("%s has no meters: reservations through it are not enforced", name)
-        if complaint := self._flows.complaint("fixed", [name]):
-            log.error("%s, so it cannot carry chains", complaint)
+        if complaint := self._flows.complaint(["fixed"], [name]):
+            log.error("%s, so it cannot carry chains", complaint[1])
         self._topology.switch_ready(switch, channel, masks_ports)
 
     def check_meters(self, name: str) -> None:
@@ -87,5 +87,5 @@ class Switches:
 
     def rule_removed(self, channel: Channel, counted: Counted) -> None:
         if switch := self._connected.get(channel):
-            self._counters.rule_removed(counted)
+            self._counters.rule_removed(switch.name, counted)
             self._flows[switch.name].rule_vanished(counted.rule.key)

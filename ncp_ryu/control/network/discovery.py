@@ -12,6 +12,7 @@ import hmac
 import secrets
 from collections import deque
 from dataclasses import dataclass, field
+from functools import partial
 
 from ncp_ryu.control.base.loop import Future, Loop, settle
 from ncp_ryu.control.base.rules import Channel
@@ -111,7 +112,7 @@ class Discovery:
             self._channels.pop(switch, None)
         elif self._channels.get(switch) is not switch.channel:
             self._channels[switch] = switch.channel
-            self._loop.spawn(self._patrol(switch, switch.channel))
+            self._loop.supervise("discovery", partial(self._patrol, switch, switch.channel))
 
     def port_changed(self, port: Port) -> None:
         if not port.up or not port.switch.channel:

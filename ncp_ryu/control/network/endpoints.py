@@ -7,7 +7,7 @@ silent. An address that a chain uses is *pinned*: it may change its port or its 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from ipaddress import ip_address
 
@@ -15,8 +15,9 @@ from ncp_ryu.control.base import frames
 from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.base.loop import Future, Loop, settle
+from ncp_ryu.control.base.version import End, Version
 from ncp_ryu.control.network.topology import Port, Topology
-from ncp_ryu.control.store.records import End, EndpointRecord
+from ncp_ryu.control.store.records import EndpointRecord
 from ncp_ryu.control.store.sqlite import Store
 from ncp_ryu.model import labels
 
@@ -77,8 +78,8 @@ class Endpoints:
         self._missing: dict[str, None] = {}
         self._searches: dict[str, Future[None]] = {}
         self._checks: dict[Endpoint, tuple[Future[None], Future[None]]] = {}
-        loop.spawn(self._look_for_missing())
-        loop.spawn(self._recheck())
+        loop.supervise("endpoint search", self._look_for_missing)
+        loop.supervise("endpoint check", self._recheck)
 
     def recall(self) -> None:
         for ip, record in self._store.take(EndpointRecord).items():
@@ -113,6 +114,14 @@ class Endpoints:
     def may_return(self, ip: str) -> bool:
         """Whether a vanished endpoint may just be on its way to another port."""
         return ip in self._pins and self._loop.now < self._pins[ip].lost_at + MOVE_GRACE
+
+    def follow(self, version: Version) -> Version:
+        """A version with its ends where the endpoints are now, as far as that is known."""
+        source, destination = (
+            known.end if (known := self.by_ip.get(ip)) else end
+            for ip, end in zip((version.request.source, version.request.destination), version.ends)
+        )
+        return replace(version, ends=(source, destination))
 
     def claim(self, ip: str, mac: int, port: Port) -> bool:
         """An endpoint says that it has an address. Returns whether that is known to be so."""
@@ -180,7 +189,7 @@ class Endpoints:
         pin = self._pins.get(ip)
         if pin is None:
             return len(self.by_ip) < MAX_ENDPOINTS
-        same_port = (pin.end.switch, pin.end.port) == (port.switch.name, port.number)
+        same_port = pin.end.place == (port.switch.name, port.number)
         return same_port or pin.end.mac == mac or self._loop.now > pin.lost_at + PIN_HOLD
 
     async def _check(self, endpoint: Endpoint, answered: Future[None]) -> None:

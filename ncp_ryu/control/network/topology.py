@@ -17,7 +17,8 @@ from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.base.loop import Loop, Timer
 from ncp_ryu.control.base.rules import Channel
-from ncp_ryu.control.store.records import HostRecord, Route, SwitchRecord
+from ncp_ryu.control.base.version import Route
+from ncp_ryu.control.store.records import HostRecord, SwitchRecord
 from ncp_ryu.control.store.sqlite import Store
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.config import Config

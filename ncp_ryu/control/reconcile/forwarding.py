@@ -143,7 +143,7 @@ class Forwarding:
         self._stale.update(dict.fromkeys(macs))
         if not self._catching_up:
             self._catching_up = True
-            self._loop.spawn(self._catch_up())
+            self._loop.supervise("forwarding", self._catch_up)
 
     async def _catch_up(self) -> None:
         await self._loop.sleep(0.01)  # let chains be repaired first
@@ -157,14 +157,15 @@ class Forwarding:
         self._lingering.clear()
 
     def _route(self, mac: int) -> set[str]:
-        self._stale.pop(mac, None)
         way: dict[Switch, Port] = {}
         if endpoints := self._endpoints.by_mac.get(mac):
             switches = self._topology.switches
             senders = set(self._users.get(mac, ())).union(*(e.senders for e in endpoints))
             names = switches if self._is_small else senders
             way = self._ways(endpoints[0].port, [switches[n] for n in names if n in switches])
-        return self._follow(mac, way, self._routes.get(mac, {}).keys() - way.keys())
+        touched = self._follow(mac, way, self._routes.get(mac, {}).keys() - way.keys())
+        self._stale.pop(mac, None)
+        return touched
 
     def _extend(self, mac: int, sender: str) -> None:
         """Add one sender's way. The others stay as they are, if the network has."""

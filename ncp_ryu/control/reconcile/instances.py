@@ -12,7 +12,6 @@ from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.loop import Future, Loop, settle
 from ncp_ryu.control.compile.steering import Spec
 from ncp_ryu.control.network.topology import ComputeHost, Topology
-from ncp_ryu.control.store.records import Route
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.specs import fingerprint
 
@@ -62,8 +61,8 @@ class Instances:
     def get(self, host: str, number: int) -> Instance | None:
         return self._agents[host].instances.get(number) if host in self._agents else None
 
-    def want(self, chain: str, specs: Mapping[tuple[str, int], Spec]) -> list[Future[None]]:
-        """Replace all instances that a chain wants. Gives the answers to wait for."""
+    def want(self, chain: str, specs: Mapping[tuple[str, int], Spec]) -> dict[int, Future[None]]:
+        """Replace all instances that a chain wants. Gives the answers to wait for, by instance."""
         old = self._owned.pop(chain, {})
         if specs:
             self._owned[chain] = specs
@@ -75,9 +74,9 @@ class Instances:
             if (host, number) not in old and host in self._agents:
                 self._agents[host].instances.pop(number, None)  # a crash may have left a namesake
             self._wanted.setdefault(host, {})[number] = spec
-        answers = [(host, self._settle(host, number)) for host, number in {**old, **specs}]
+        answers = [(host, n, self._settle(host, n)) for host, n in {**old, **specs}]
         ready = self._topology.ledger.hosts
-        return [answer for host, answer in answers if answer and host in ready]
+        return {number: answer for host, number, answer in answers if answer and host in ready}
 
     async def ask(self, host: str, method: str, params: object, timeout: float = 3.0) -> Any:
         if host not in self._agents:
@@ -87,17 +86,12 @@ class Instances:
             raise Refusal("function_error", f"the agent of {host} did not answer in {timeout:g} s")
         return answer.result()
 
-    async def stats(self, route: Route) -> list[dict[str, int]]:
-        """The counters of each of a chain's instances; empty where its agent gives none."""
-
-        async def read(host: str, number: int) -> dict[str, int]:
-            with suppress(Refusal, TypeError, LookupError, ValueError, AttributeError):
-                [counts] = await self.ask(host, "instance.stats", {"ids": [number]})
-                return {name: int(count) for name, count in counts.items()}
-            return {}
-
-        readings = [self._loop.spawn(read(*each)) for each in zip(route.hosts, route.instances)]
-        return [await reading for reading in readings]
+    async def stats(self, host: str, number: int) -> dict[str, int]:
+        """An instance's counters; empty if its agent gives none."""
+        with suppress(Refusal, TypeError, LookupError, ValueError, AttributeError):
+            [counts] = await self.ask(host, "instance.stats", {"ids": [number]})
+            return {name: int(count) for name, count in counts.items()}
+        return {}
 
     def join(
         self,

@@ -1,22 +1,29 @@
-"""Everything that outlives the controller. These classes are the stored format: see store.py.
+"""The stored format: one JSON record for each chain, switch, host and endpoint.
 
-The bounds on fields, and `is_sound`, are checked only when a record is read from the store.
+These types are the store's alone. They ask only for what the controller needs in order to use a
+record, so a stricter check on requests never locks a stored chain out. A field that is added here
+needs a default, and a new `FORMAT`.
+
+    1  chain, switch, host, endpoint
+    2  adds counters
 """
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
 from ipaddress import ip_address
-from typing import Annotated, NamedTuple, Optional
+from typing import Annotated, Any, Literal, Optional, Union
 
-from pydantic import Field
+from pydantic import ConfigDict, Field
 
+from ncp_ryu.control.base.version import End, Hop, Policer, Route, Version
 from ncp_ryu.model.labels import MAX_WAYPOINT
 from ncp_ryu.model.ledger import Usage
-from ncp_ryu.model.request import Request
-from ncp_ryu.model.schema import NAME
+from ncp_ryu.model.match import ALL_PORTS, WITH_PORTS
+from ncp_ryu.model.request import FunctionRequest, MatchFields, Request
+
+FORMAT = 2
 
 _SWITCH = "s(?:0|[1-9][0-9]{0,19})"
 
@@ -25,109 +32,185 @@ Number = Annotated[int, Field(ge=0, lt=1 << 32)]
 Size = Annotated[int, Field(ge=0)]
 Mac = Annotated[int, Field(ge=0, lt=1 << 48)]
 Waypoint = Annotated[int, Field(ge=1, le=MAX_WAYPOINT)]
+Amount = Union[int, float]
+
+
+class Record:
+    __pydantic_config__ = ConfigDict(extra="forbid")
+
+    def check(self, name: str) -> None:
+        """ValueError if a record that has the right types makes no sense under this name."""
 
 
 @dataclass(frozen=True)
-class SwitchRecord:
+class SwitchRecord(Record):
     max_meters: Number
     masks_ports: bool
     speeds: dict[Number, Size]
     peers: dict[Number, tuple[SwitchName, Number]]
 
-    def is_sound(self, name: str) -> bool:
-        return bool(re.fullmatch(_SWITCH, name)) and self.peers.keys() <= self.speeds.keys()
+    def check(self, name: str) -> None:
+        _require(re.fullmatch(_SWITCH, name), "that is no switch's name")
+        _require(self.peers.keys() <= self.speeds.keys(), "a link is on no port")
 
 
 @dataclass(frozen=True)
-class HostRecord:
+class HostRecord(Record):
     switch: SwitchName
     port: Number
     capacity: Size
     bandwidth: Optional[Size]
 
-    def is_sound(self, name: str) -> bool:
-        return bool(re.fullmatch(NAME, name))
-
 
 @dataclass(frozen=True)
-class EndpointRecord:
+class EndpointRecord(Record):
     switch: SwitchName
     port: Number
     mac: Mac
     senders: list[str]
     """The switches from which traffic has been sent to it."""
 
-    def is_sound(self, name: str) -> bool:
-        return str(ip_address(name)) == name
+    def check(self, name: str) -> None:
+        _require(str(ip_address(name)) == name, "that is no address")
 
 
 @dataclass(frozen=True)
-class End:
-    """Where one of a chain's endpoints is, or last was."""
+class CountersRecord(Record):
+    """What the rules, meters and instances that a chain no longer has had counted."""
 
+    number: Waypoint
+    chain: dict[str, Size]
+    functions: list[dict[str, Size]]
+
+
+@dataclass(frozen=True)
+class _Function(Record):
+    type: str
+    cpu: Amount
+    bandwidth: Optional[Amount]
+    params: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Match(Record):
+    protocol: Union[Annotated[int, Field(ge=0, le=255)], str, None]
+    source_port: Union[int, str, None]
+    destination_port: Union[int, str, None]
+    dscp: Optional[Annotated[int, Field(ge=0, le=63)]]
+    source: Optional[str]
+    destination: Optional[str]
+
+
+@dataclass(frozen=True)
+class _Request(Record):
+    name: str
+    source: str
+    destination: str
+    functions: Annotated[list[_Function], Field(min_length=1)]
+    bandwidth: Amount
+    match: Optional[_Match]
+    priority: Annotated[int, Field(ge=-10_000, le=10_000)]
+    symmetric: bool
+    max_delay: Optional[Amount]
+    on_failure: Literal["drop", "bypass"]
+    algorithm: Optional[str]
+
+    def revive(self) -> Request:
+        """The request as it was accepted, without today's checks."""
+        functions = [FunctionRequest.model_construct(**vars(each)) for each in self.functions]
+        match = self.match and MatchFields.model_construct(**vars(self.match))
+        return Request.model_construct(**{**vars(self), "functions": functions, "match": match})
+
+
+@dataclass(frozen=True)
+class _End(Record):
     switch: SwitchName
     port: Number
     mac: Mac
     masks_ports: bool
 
 
-class Hop(NamedTuple):
-    switch: SwitchName
-    in_port: Number
-    out_port: Number
-
-
-class Policer(NamedTuple):
-    """The meter at the start of a leg, in one direction."""
-
-    leg: int
-    backward: bool
-    switch: SwitchName
-    meter: Number
-
-
 @dataclass(frozen=True)
-class Route:
-    """A placement, down to ports and instance numbers. A leg inside one host has no hops."""
-
+class _Route(Record):
     lane: Annotated[int, Field(ge=0, le=1)]
     hosts: tuple[str, ...]
     instances: tuple[Waypoint, ...]
-    legs: tuple[tuple[Hop, ...], ...]
-    policers: tuple[Policer, ...]
+    legs: tuple[tuple[tuple[SwitchName, Number, Number], ...], ...]
+    """Switch, input port and output port."""
+    policers: tuple[tuple[Size, bool, SwitchName, Number], ...]
+    """Leg, whether it is for the way back, switch and meter."""
     policed: bool
-    """False if a switch had no meter for one of the policers that the chain needs."""
-    usage: Usage
+    usage: tuple[
+        dict[str, Size], dict[Annotated[str, Field(pattern=f"^{_SWITCH}:[0-9]+[<>]$")], Size]
+    ]
+    """Cpu by host, and bandwidth by link."""
 
-    @cached_property
-    def switches(self) -> list[str]:
-        return list(dict.fromkeys(hop.switch for leg in self.legs for hop in leg))
+    def revive(self) -> Route:
+        legs = tuple(tuple(map(Hop._make, leg)) for leg in self.legs)
+        policers = tuple(map(Policer._make, self.policers))
+        return Route(
+            self.lane, self.hosts, self.instances, legs, policers, self.policed, Usage(*self.usage)
+        )
 
 
 @dataclass(frozen=True)
-class Version:
-    """A chain at one time. Its rules and instances follow from this alone.
-
-    A chain that is down has no route, and `reason` says why.
-    """
-
+class ChainRecord(Record):
     number: Waypoint
-    request: Request
+    request: _Request
     algorithm: str
-    ends: tuple[End, End]
-    route: Optional[Route]
+    ends: tuple[_End, _End]
+    route: Optional[_Route]
     reason: Optional[str] = None
     optimal: Optional[bool] = None
-    """Whether the solver that placed it proved the placement best."""
 
-    def is_sound(self, name: str) -> bool:
-        count, route = len(self.request.functions), self.route
-        if route is None:
-            return name == self.request.name
-        places = (None, *route.hosts, None)
-        return (
-            name == self.request.name
-            and len(route.hosts) == len(route.instances) == len(route.legs) - 1 == count
-            and all(bool(leg) == (a != b) for leg, a, b in zip(route.legs, places, places[1:]))
-            and all(re.fullmatch(f"{_SWITCH}:[0-9]+[<>]", link) for link in route.usage.bandwidth)
+    @classmethod
+    def of(cls, version: Version) -> ChainRecord:
+        request, route = version.request, version.route
+        asked = _declared(_Request, request)
+        asked["functions"] = [_Function(**_declared(_Function, f)) for f in request.functions]
+        asked["match"] = request.match and _Match(**_declared(_Match, request.match))
+        return cls(
+            version.number,
+            _Request(**asked),
+            version.algorithm,
+            (_End(*version.ends[0]), _End(*version.ends[1])),
+            _Route(**_declared(_Route, route)) if route else None,
+            version.reason,
+            version.optimal,
         )
+
+    def revive(self) -> Version:
+        ends = End(**vars(self.ends[0])), End(**vars(self.ends[1]))
+        request, route = self.request.revive(), self.route.revive() if self.route else None
+        return Version(self.number, request, self.algorithm, ends, route, self.reason, self.optimal)
+
+    def check(self, name: str) -> None:
+        request = self.request.revive()
+        _require(name == request.name, "it holds a chain of another name")
+        sizes = [*request.leg_bandwidths, *(f.cpu for f in request.functions)]
+        _require(all(1e-6 <= size <= 1e12 for size in sizes), "a bandwidth or cpu is out of range")
+        _require(0 <= (request.max_delay or 0) <= 1e12, "max_delay is out of range")
+        addresses = [request.source, request.destination, *request.nat_addresses]
+        families = {ip_address(address).version for address in addresses}
+        match = request.matches[0]
+        families |= {match.source.version, match.destination.version}
+        _require(len(families) == 1, "it mixes IPv4 and IPv6")
+        for low, high in {match.source_ports, match.destination_ports} - {ALL_PORTS}:
+            _require(low <= high <= 65535 and match.protocol in WITH_PORTS, "its ports are wrong")
+        if route := self.route:
+            places, count = (None, *route.hosts, None), len(request.functions)
+            _require(
+                len(route.hosts) == len(route.instances) == len(route.legs) - 1 == count
+                and all(bool(leg) == (a != b) for leg, a, b in zip(route.legs, places, places[1:]))
+                and all(leg <= count for leg, *_ in route.policers),
+                "its route does not fit its functions",
+            )
+
+
+def _declared(kind: Any, source: object) -> dict[str, Any]:
+    return {name: getattr(source, name) for name in kind.__dataclass_fields__}
+
+
+def _require(condition: object, otherwise: str) -> None:
+    if not condition:
+        raise ValueError(otherwise)

@@ -1,35 +1,48 @@
-"""The SQLite file in the state folder: one JSON record for each chain, switch, host and endpoint.
+"""The SQLite file in the state folder: one JSON record for each thing in records.py.
 
 A chain is written before its request is answered. The rest is what discovery has found; it is
 written a moment later, so that a restarted controller wants the rules that are already there.
+
+A record that cannot be read takes no other with it. If it is a chain's, it stays in the file until
+the user deletes or replaces that chain. Any other is found again.
 """
 
 from __future__ import annotations
 
+import json
 import logging
 import sqlite3
 from contextlib import closing
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import TypeAdapter
+from pydantic import TypeAdapter, ValidationError
 
 from ncp_ryu.control.base.loop import Future, Loop, Timer
-from ncp_ryu.control.store.records import EndpointRecord, HostRecord, SwitchRecord, Version
+from ncp_ryu.control.store.records import (
+    FORMAT,
+    ChainRecord,
+    CountersRecord,
+    EndpointRecord,
+    HostRecord,
+    Record,
+    SwitchRecord,
+)
 from ncp_ryu.errors import NcpError, Refusal
 
 log = logging.getLogger("ncp")
-R = TypeVar("R")
+R = TypeVar("R", bound=Record)
 
-FORMAT = 1
 _APPLICATION = int.from_bytes(b"ncpr", "big")
 _KINDS: dict[type, str] = {
-    Version: "chain",
+    ChainRecord: "chain",
+    CountersRecord: "counters",
     SwitchRecord: "switch",
     HostRecord: "host",
     EndpointRecord: "endpoint",
 }
 _CODECS: dict[str, TypeAdapter[Any]] = {kind: TypeAdapter(cls) for cls, kind in _KINDS.items()}
+_UNREADABLE = (LookupError, TypeError, ValueError, RecursionError)
 _SCHEMA = f"""
     CREATE TABLE records (kind TEXT, name TEXT, body TEXT NOT NULL, PRIMARY KEY (kind, name));
     PRAGMA application_id = {_APPLICATION};
@@ -40,6 +53,9 @@ _SCHEMA = f"""
 
 class Store:
     def __init__(self, loop: Loop, path: Path) -> None:
+        self.unreadable: dict[str, str] = {}
+        """The chains whose records could not be read at the start, each with the cause."""
+        self._format = FORMAT
         self._loop = loop
         self._path = path
         self._pending: dict[tuple[str, str], object] = {}
@@ -110,13 +126,15 @@ class Store:
 
     def _commit(self, records: dict[tuple[str, str], object]) -> None:
         with self._db:
+            if self._format < FORMAT:  # each format so far only adds to the one before
+                self._db.execute(f"PRAGMA user_version = {FORMAT}")
             for key, record in records.items():
                 if record is None:
                     self._db.execute("DELETE FROM records WHERE kind = ? AND name = ?", key)
                 else:
                     body = _CODECS[key[0]].dump_json(record).decode()
                     self._db.execute("REPLACE INTO records VALUES (?, ?, ?)", (*key, body))
-        self._pending = {}
+        self._pending, self._format = {}, FORMAT
 
     def _read(self) -> None:
         """Check and load the file, through a connection that cannot change it."""
@@ -134,19 +152,43 @@ class Store:
                 )
             if (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
                 raise self._damaged(" ".join(verdict.split()))
+            self._format = version
+            db.text_factory = lambda text: text.decode(errors="backslashreplace")
             for kind, name, body in db.execute("SELECT kind, name, body FROM records"):
-                try:
-                    record = self._loaded[kind][name] = _CODECS[kind].validate_json(body)
-                    if not record.is_sound(name):
-                        raise ValueError
-                except (KeyError, TypeError, ValueError):
-                    raise self._damaged(f"the record of {kind} {name!r} cannot be read") from None
+                self._load(kind, str(name), body)
+
+    def _load(self, kind: str, name: str, body: str) -> None:
+        try:
+            self._loaded[kind][name] = _parse(kind, name, body)
+            return
+        except _UNREADABLE as error:
+            cause = _cause(error)
+        log.warning("the record of %s %r in %s cannot be read: %s", kind, name, self._path, cause)
+        if kind == _KINDS[ChainRecord]:
+            try:  # if only its placement is spoiled, it can be placed again
+                down = {**json.loads(body), "route": None, "reason": "its stored route was damaged"}
+                self._loaded[kind][name] = _parse(kind, name, json.dumps(down))
+            except _UNREADABLE:
+                self.unreadable[name] = cause
 
     def _damaged(self, cause: str) -> NcpError:
         return NcpError(
             f"the store {self._path} is damaged: {cause}. It has not been changed. "
             "Restore a backup, or move it away to start with no chains."
         )
+
+
+def _parse(kind: str, name: str, body: str) -> Record:
+    record: Record = _CODECS[kind].validate_json(body)
+    record.check(name)
+    return record
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, ValidationError):
+        first = error.errors()[0]
+        return ": ".join(filter(None, [".".join(map(str, first["loc"])), first["msg"]]))[:200]
+    return f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)[:200]
 
 
 def _create(path: Path) -> None:

@@ -24,15 +24,14 @@ from ncp_ryu.control.base.rules import (
     Table,
     fields,
 )
+from ncp_ryu.control.base.version import Route, Version
 from ncp_ryu.control.chains.matches import Matches
 from ncp_ryu.control.chains.registry import Chain
-from ncp_ryu.control.chains.rollout import CACHE_LAG
 from ncp_ryu.control.compile import pipeline
-from ncp_ryu.control.compile.steering import compile_rules
+from ncp_ryu.control.compile.steering import compile_rules, label_of
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.control.reconcile.instances import Instances
-from ncp_ryu.control.store.records import Route, Version
 from ncp_ryu.control.trace.probe import Probe
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model import labels
@@ -54,8 +53,15 @@ class _Sighting(NamedTuple):
 
 class Tracer:
     def __init__(
-        self, loop: Loop, topology: Topology, flows: Flows, instances: Instances, matches: Matches
+        self,
+        loop: Loop,
+        topology: Topology,
+        flows: Flows,
+        instances: Instances,
+        matches: Matches,
+        cache_lag: float,
     ) -> None:
+        self._cache_lag = cache_lag
         self._loop = loop
         self._topology = topology
         self._flows = flows
@@ -107,8 +113,8 @@ class Tracer:
         self._flows.want(("taps", name), _taps(route, probe, expected[0][0], last))
         await self._flows.drain(route.switches)
         channel = self._topology.channel(source.switch)
-        if complaint := self._flows.complaint(("taps", name), route.switches):
-            raise Refusal("switch_error", f"cannot watch for the probe: {complaint}")
+        if complaint := self._flows.complaint([("taps", name)], route.switches):
+            raise Refusal("switch_error", f"cannot watch for the probe: {complaint[1]}")
         exit_rule = next(
             rule
             for switch, rule in compile_rules(version).paths
@@ -117,7 +123,7 @@ class Tracer:
             and rule.match == fields(in_port=last.in_port, eth_dst=last.to_mac)
         )
         counts, exit_before = await self._probes(route), await self._read(last.switch, exit_rule)
-        await self._loop.sleep(CACHE_LAG)
+        await self._loop.sleep(self._cache_lag)
 
         seen: dict[_Sighting, None] = {}
         token, arrived = secrets.token_bytes(_TOKEN_SIZE), Future[None](self._loop)
@@ -146,9 +152,11 @@ class Tracer:
 
     async def _probes(self, route: Route) -> list[tuple[int, int] | None]:
         """How many probes have entered and left each function; None where the agent is silent."""
+        instances = zip(route.hosts, route.instances)
+        readings = [self._loop.spawn(self._instances.stats(*each)) for each in instances]
         return [
             (stats.get("probes_in", 0), stats.get("probes_out", 0)) if stats else None
-            for stats in await self._instances.stats(route)
+            for stats in [await reading for reading in readings]
         ]
 
     async def _read(self, switch: str, rule: Rule) -> Counted | None:
@@ -175,8 +183,8 @@ class Tracer:
 
 def _expected(version: Version, route: Route) -> Iterator[list[_Sighting]]:
     """For each leg, how the probe should arrive at its switches."""
-    for leg, waypoint in enumerate((*route.instances, version.number)):
-        label = labels.label(waypoint, route.lane, False)
+    for leg in range(len(route.legs)):
+        label = label_of(version, route, leg, False)
         yield [
             _Sighting(hop.switch, hop.in_port, label if leg or at else version.ends[1].mac)
             for at, hop in enumerate(route.legs[leg])

@@ -1,0 +1,93 @@
+"""A chain at one time, down to its ports. Its rules and instances follow from this alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from ncp_ryu.model.ledger import Usage
+from ncp_ryu.model.request import Request
+
+
+class End(NamedTuple):
+    """Where one of a chain's endpoints is, or last was."""
+
+    switch: str
+    port: int
+    mac: int
+    masks_ports: bool
+
+    @property
+    def place(self) -> tuple[str, int]:
+        return self.switch, self.port
+
+
+class Hop(NamedTuple):
+    switch: str
+    in_port: int
+    out_port: int
+
+
+class Policer(NamedTuple):
+    """The meter at the start of a leg, in one direction."""
+
+    leg: int
+    backward: bool
+    switch: str
+    meter: int
+
+
+@dataclass(frozen=True)
+class Route:
+    """A placement, down to ports and instance numbers. A leg inside one host has no hops."""
+
+    lane: int
+    hosts: tuple[str, ...]
+    instances: tuple[int, ...]
+    legs: tuple[tuple[Hop, ...], ...]
+    policers: tuple[Policer, ...]
+    policed: bool
+    """False if a switch had no meter for one of the policers that the chain needs."""
+    usage: Usage
+
+    @cached_property
+    def switches(self) -> list[str]:
+        return list(dict.fromkeys(hop.switch for leg in self.legs for hop in leg))
+
+    def hops(self, leg: int, backward: bool) -> tuple[Hop, ...]:
+        """A leg as the packets of one direction cross it."""
+        hops = self.legs[leg]
+        return tuple(Hop(h.switch, h.out_port, h.in_port) for h in hops[::-1]) if backward else hops
+
+
+@dataclass(frozen=True, eq=False)
+class Version:
+    """A chain that is down has no route, and `reason` says why."""
+
+    number: int
+    request: Request
+    algorithm: str
+    ends: tuple[End, End]
+    route: Route | None
+    reason: str | None = None
+    optimal: bool | None = None
+    """Whether the solver that placed it proved the placement best."""
+
+    @property
+    def directions(self) -> tuple[bool, ...]:
+        """For each direction in which it carries packets, whether that is backward."""
+        return (False, True) if self.request.symmetric else (False,)
+
+
+def twins(old: Request, new: Request) -> dict[int, int]:
+    """For each position in `new` with a function that `old` has too, its position there."""
+    before, after = ([(f.type, f.params) for f in each.functions] for each in (old, new))
+    found = {at: at for at, (a, b) in enumerate(zip(before, after)) if a == b}
+    for at, kind in enumerate(after):
+        spare = [
+            was for was, each in enumerate(before) if each == kind and was not in found.values()
+        ]
+        if at not in found and spare:
+            found[at] = spare[0]
+    return found
