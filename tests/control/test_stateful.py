@@ -33,7 +33,7 @@ class Life(RuleBasedStateMachine):
         self.folder = tempfile.TemporaryDirectory()
         config = {"default_forwarding": default_forwarding}
         self.net = Network(generated(seed, SIZE), Path(self.folder.name), seed=seed, config=config)
-        self.calls = {}
+        self.calls, self.foreign, self.asked = {}, [], []
         # For each name, the requests that may be in force. None stands for no chain.
         self.possible = {f"c{number}": [None] for number in range(4)}
         self.net.start()
@@ -50,11 +50,11 @@ class Life(RuleBasedStateMachine):
 
     @rule(number=numbers, seed=picks, then=afterwards)
     def create(self, number, seed, then):
-        self.ask("chain.create", random_request(random.Random(seed), number, SIZE), then)
+        self.ask("chain.create", _request(seed, number), then)
 
     @rule(number=numbers, seed=picks, same_packets=st.booleans(), then=afterwards)
     def update(self, number, seed, same_packets, then):
-        request = random_request(random.Random(seed), number, SIZE)
+        request = _request(seed, number)
         old = self.possible[request["name"]][-1]
         if old and same_packets:
             functions = [f for f in request["functions"] if f["type"] != "nat"]
@@ -136,6 +136,45 @@ class Life(RuleBasedStateMachine):
         net.move(_pick([*net.endpoints, *net.agents], pick), _pick(net.switches, to))
         self.go_on(then)
 
+    @rule(pick=picks, beside=picks, then=afterwards)
+    def share_a_port(self, pick, beside, then):
+        net = self.net
+        name, neighbour = _pick(net.endpoints, pick), _pick(net.endpoints, beside)
+        if name != neighbour and not net.hubs:
+            net.plug_in_beside(name, neighbour)
+        self.go_on(then)
+
+    @rule(pick=picks, then=afterwards)
+    def make_host_sick(self, pick, then):
+        _pick(self.net.agents.values(), pick).refuses = lambda spec: True
+        self.go_on(then)
+
+    @rule(pick=picks, then=afterwards)
+    def fill_steering_table(self, pick, then):
+        switch = _pick(self.net.switches.values(), pick)
+        switch.rejects = lambda item: getattr(item, "table", 0) == 1 and "in_port" in item.match
+        self.go_on(then)
+
+    @rule(pick=picks, port=picks, overriding=st.booleans(), then=afterwards)
+    def add_foreign_rule(self, pick, port, overriding, then):
+        """An ordinary one sends packets straight to an endpoint. One that wins can only drop."""
+        net, match = self.net, {"eth_type": _pick([0x800, 0x86DD], port), "ip_proto": 6}
+        if overriding:
+            switch = _pick(net.switches.values(), pick)
+            added = switch.add_foreign(_pick([0, 1], pick // SIZE), 65535, **match)
+        else:
+            name = net.hubs.get(name := _pick(net.endpoints, pick), name)
+            at, number = net.wires[name, 0].ends[1]
+            switch = net.switches[at]
+            added = switch.add_foreign(0, 1000 + len(self.foreign), number, **match)
+        self.foreign.append((switch, added))
+        self.go_on(then)
+
+    @rule(pick=picks, kind=st.sampled_from([1, 2, 10]), then=afterwards)
+    def fail_a_reading(self, pick, kind, then):
+        _pick(self.net.switches.values(), pick).failing_reads[:] = [kind]
+        self.go_on(then)
+
     @rule(late=st.sets(picks, max_size=2), then=afterwards)
     def restart(self, late, then):
         self.net.kill()
@@ -149,8 +188,18 @@ class Life(RuleBasedStateMachine):
         for wire in dict.fromkeys(net.wires.values()):
             if wire.silent or not wire.up:
                 net.restore(wire)
+        for switch in net.switches.values():
+            switch.failing_reads.clear()
         for name, connection in net.connections.items():
             connection.resume() if connection.open else net.connect(name)
+        for agent in net.agents.values():
+            agent.refuses = lambda spec: False
+        for switch in net.switches.values():
+            switch.rejects = lambda item: False
+        for switch, flow in self.foreign:
+            if flow in switch.flows():
+                switch.delete(flow)
+        self.foreign.clear()
         self.go_on(then)
 
     # Running and checking
@@ -159,6 +208,7 @@ class Life(RuleBasedStateMachine):
         outcome = None if method == "chain.delete" else params
         self.calls[self.net.client.begin(method, params)] = params["name"], outcome
         self.possible[params["name"]].append(outcome)
+        self.asked += filter(None, [outcome])
         self.go_on(then)
 
     def go_on(self, then):
@@ -184,7 +234,18 @@ class Life(RuleBasedStateMachine):
         assert all(part.free >= 0 for part in (*ledger.hosts.values(), *ledger.links.values()))
         for requests in self.possible.values():
             if all(r and _packets(r) == _packets(requests[0]) for r in requests):
-                invariants.check_no_slip(net, *requests)
+                # Packets that two chains match at one port are the higher one's.
+                if "source" not in requests[0]["match"] or not self.shares_packets(requests[0]):
+                    invariants.check_no_slip(net, *requests)
+
+    def shares_packets(self, request):
+        return any(
+            other["name"] != request["name"]
+            and other["match"] == request["match"]
+            and invariants.port_of(self.net, other["source"])
+            == invariants.port_of(self.net, request["source"])
+            for other in self.asked
+        )
 
     def settle(self):
         net = self.net
@@ -194,14 +255,14 @@ class Life(RuleBasedStateMachine):
             connection.resume()
         self.go_on(2.5)
         for _ in range(40):
-            states = {chain.state for chain in net.controller.chains.all()}
-            if net.controller.flows.sweeping and not self.calls and "pending" not in states:
+            waiting = any(_is_unsettled(c.state, c.reason) for c in net.controller.chains.all())
+            if net.controller.flows.sweeping and not self.calls and not waiting:
                 break
             self.go_on(0.5)
         self.go_on(0.5)
         chains = {chain["name"]: chain for chain in invariants.check(net)}
         assert not self.calls
-        assert [c for c in chains.values() if c["state"] == "pending"] == []
+        assert [c for c in chains.values() if _is_unsettled(c["state"], c.get("reason"))] == []
         for name, requests in self.possible.items():
             shown = chains.get(name, {}).get("request")
             self.possible[name] = [r for r in requests if _gist(r) == _gist(shown)][:1]
@@ -225,6 +286,23 @@ class Life(RuleBasedStateMachine):
 def _pick(items, number):
     items = list(items)
     return items[number % len(items)]
+
+
+def _request(seed, number):
+    """Some come from behind a gateway, all from the same address and with the same ports."""
+    rng = random.Random(seed)
+    request = random_request(rng, number, SIZE)
+    if seed % 3 == 0 and ":" not in request["source"]:
+        request["match"] = {"protocol": "tcp", "source": "192.168.1.5/32"}
+        request["symmetric"] = False
+        request["functions"] = [f for f in request["functions"] if f["type"] != "nat"] or [
+            {"type": "monitor", "cpu": 1}
+        ]
+    return request
+
+
+def _is_unsettled(state, reason):
+    return state == "pending" and "a foreign rule" not in reason
 
 
 def _packets(request):

@@ -54,23 +54,28 @@ def check_steering(net, chain, chains=()):
     request = chain["request"]
     source, destination = (endpoint_at(net, request[end]) for end in ("source", "destination"))
     above = [c["request"] for c in chains if c["request"]["priority"] > request["priority"]]
+    assert port_of(net, request["source"]) != port_of(net, request["destination"]), chain
     nats = _nats(request)
     hops = expected_hops(chain)
     functions = [(f["host"], chain["name"], f["type"]) for f in chain["functions"]]
     for fields in corners(request):
-        if any(_takes(other, request["source"], fields) for other in above):
+        if any(_takes(net, other, request["source"], fields) for other in above):
             continue
         frame = source.packet(destination, **fields)
         there = net.trace(source, frame)
         assert there.hops == [*hops, destination.name], (chain, there)
         assert [(h, spec["chain"], spec["type"]) for h, spec in there.functions] == functions
         assert len({spec["id"] for _, spec in there.functions}) == len(functions)
+        for stranger in net.endpoints.values():  # from elsewhere they are dropped, or in a chain
+            if "source" not in request.get("match", {}) and stranger is not destination:
+                borrowed = net.trace(stranger, stranger.packet(destination, **fields))
+                assert borrowed.functions or borrowed.endpoint is not destination, (chain, borrowed)
         seen = {**fields, "source": nats[-1]} if nats else fields
         sender = packets.read(there.frame)["eth_src"] if nats else source.mac
         assert there.frame == source.packet(destination, from_mac=sender, **seen)
         reply = _reversed(seen)
         if request["symmetric"] and not any(
-            _takes(r, request["destination"], reply) for r in above
+            _takes(net, r, request["destination"], reply) for r in above
         ):
             back = net.trace(destination, destination.packet(source, to_mac=sender, **reply))
             assert back.hops == [*hops[::-1], source.name], (chain, back)
@@ -158,7 +163,13 @@ def endpoint_at(net, address):
     return next(e for e in net.endpoints.values() if address in (e.ip, e.ip6))
 
 
-def _takes(request, entry, fields):
+def port_of(net, address):
+    """Endpoints on one hub have the same."""
+    name = endpoint_at(net, address).name
+    return net.hubs.get(name, name)
+
+
+def _takes(net, request, entry, fields):
     """Whether a packet that enters from an endpoint is a request's, one way or the other."""
     match = request.get("match", {})
     if request["symmetric"] and entry == request["destination"]:
@@ -168,7 +179,7 @@ def _takes(request, entry, fields):
                 return False
             fields = {**fields, "source": _prefixes(request)[0][0]}
     return (
-        entry == request["source"]
+        port_of(net, entry) == port_of(net, request["source"])
         and all(
             ip_address(fields[n]) in p
             for n, p in zip(("source", "destination"), _prefixes(request))
