@@ -55,6 +55,13 @@ def test_a_chain_that_cannot_avoid_a_higher_rule_says_so(net, switch, table, pri
     assert invariants.check(net) == [before]
 
 
+def test_a_request_sent_again_just_after_the_rule_was_removed_is_accepted(net):
+    rule = net.switches["s1"].add_foreign(0, 65535)
+    net.run(1.1)
+    net.switches["s1"].delete(rule)
+    assert net.call("chain.create", request())["state"] == "active"
+
+
 def test_a_chain_goes_round_a_higher_rule_where_it_can(net):
     assert net.call("chain.create", request())["functions"][0]["host"] == "e1"
     net.switches["s2"].add_foreign(0, 65535, eth_type=0x800)

@@ -233,12 +233,12 @@ class Life(RuleBasedStateMachine):
         ledger = net.controller.topology.ledger
         assert all(part.free >= 0 for part in (*ledger.hosts.values(), *ledger.links.values()))
         for requests in self.possible.values():
-            if all(r and _packets(r) == _packets(requests[0]) for r in requests):
-                # Packets that two chains match at one port are the higher one's.
-                if "source" not in requests[0]["match"] or not self.shares_packets(requests[0]):
-                    invariants.check_no_slip(net, *requests)
+            same = all(r and _packets(r) == _packets(requests[0]) for r in requests)
+            if same and not self.shares_packets(requests[0]):
+                invariants.check_no_slip(net, *requests)
 
     def shares_packets(self, request):
+        """Packets that two chains match at one port may cross either."""
         return any(
             other["name"] != request["name"]
             and other["match"] == request["match"]

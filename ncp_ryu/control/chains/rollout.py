@@ -101,6 +101,8 @@ class Rollout:
         name, old = chain.name, None if chain.version is new else chain.version
         before, after = compile_rules(old), compile_rules(new)
         if found := overruled(new, self._flows.rivals):
+            if not repair:  # the user may just have removed it, and the next attempt should know
+                await self._flows[found[0]].look_for_foreign_rules()
             raise Refusal("switch_error", found[1], {"switch": found[0]})
         self._holdings.reserve(new)
         yields, switched = bool(old) and not repair, False

@@ -86,6 +86,11 @@ class SwitchFlows:
         await self._audit(channel)
         self._loop.supervise("audit", partial(self._keep_auditing, channel))
 
+    async def look_for_foreign_rules(self) -> None:
+        """Now, and not at the next audit."""
+        if self._channel:
+            self._flows.found(self.name, *await self._channel.read_rules())
+
     def disconnect(self) -> None:
         self._channel = self._present = self._sent_during_audit = None
         self.in_sync = False
