@@ -86,5 +86,6 @@ def _text(network: dict[str, Any]) -> str:
             f"Switches: {switches}" if switches else "No switches.",
             *(table(headers, rows) if rows else f"No {noun}." for noun, headers, rows in sections),
             f"Objective: {cell(network['objective'])}",
+            *(f"Warning: {cell(text)}" for text in network.get("warnings", ())),
         ]
     )

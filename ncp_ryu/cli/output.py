@@ -80,6 +80,8 @@ def chain_text(chain: dict[str, Any]) -> str:
         return "\n".join(lines)
     if chain.get("delay") is not None:
         lines.append(f"  delay      {cell(chain['delay'])} ms")
+    if chain.get("mtu"):
+        lines.append(f"  MTU        {cell(chain['mtu'])}")
     if chain["state"] == "active" and "enforced" in chain:
         held = "enforced by meters" if chain["enforced"] else "reserved, not enforced"
         lines.append(f"  bandwidth  {held}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 
 from ncp_ryu.control.base.changes import Changed, Changes
@@ -23,6 +24,7 @@ from ncp_ryu.control.ingress.packet_ins import PacketIns
 from ncp_ryu.control.ingress.switches import Switches
 from ncp_ryu.control.network.discovery import Discovery
 from ncp_ryu.control.network.endpoints import Endpoints
+from ncp_ryu.control.network.mtu import warn_of_narrow_ports
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.counters import Counters
 from ncp_ryu.control.reconcile.flows import Flows
@@ -77,6 +79,7 @@ class Controller:
         self.switches = Switches(topology, flows, packet_ins, counters, self.tracer, forward)
 
         # Who reacts to what, in this order.
+        check_mtus = partial(warn_of_narrow_ports, events)
         changes.reactions = {
             Changed.SWITCH: (
                 discovery.switch_changed,
@@ -89,6 +92,7 @@ class Controller:
                 discovery.port_changed,
                 forwarding.port_changed,
                 packet_ins.port_changed,
+                check_mtus,
                 watch.port_changed,
                 watch.retry_soon,
             ),
@@ -98,6 +102,7 @@ class Controller:
                 watch.endpoint_changed,
                 watch.retry_soon,
             ),
+            Changed.MTU: (check_mtus,),
             Changed.ADDRESS: (watch.address_overdue,),
             Changed.FLOWS: (self.switches.check_meters, watch.flows_changed),
             Changed.CHAIN: (watch.chain_changed,),

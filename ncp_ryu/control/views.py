@@ -6,6 +6,7 @@ from ipaddress import ip_address
 from math import ceil
 from typing import Any
 
+from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.chains.diagnosis import Diagnosis
 from ncp_ryu.control.chains.quarantine import Quarantine
 from ncp_ryu.control.chains.registry import Chain
@@ -28,6 +29,7 @@ def chain_view(chain: Chain | Unreadable, diagnosis: Diagnosis) -> Json:
             "functions": [],
             "legs": [],
             "delay": None,
+            "mtu": None,
             "enforced": False,
         }
     request, route, optimal = chain.version.request, chain.version.route, chain.version.optimal
@@ -49,11 +51,14 @@ def chain_view(chain: Chain | Unreadable, diagnosis: Diagnosis) -> Json:
         ],
         "legs": legs,
         "delay": plain(diagnosis.delay(route)) if route else None,
+        "mtu": diagnosis.mtu(route) if route else None,
         "enforced": bool(route and diagnosis.is_enforced(route)),
     }
 
 
-def network_view(topology: Topology, endpoints: Endpoints, quarantine: Quarantine) -> Json:
+def network_view(
+    topology: Topology, endpoints: Endpoints, quarantine: Quarantine, events: Events
+) -> Json:
     ledger = topology.ledger
     switches = sorted((s for s in topology.switches.values() if s.channel), key=lambda s: s.dpid)
     ports = [port for switch in switches for _, port in sorted(switch.ports.items())]
@@ -83,6 +88,7 @@ def network_view(topology: Topology, endpoints: Endpoints, quarantine: Quarantin
                 "capacity": plain(host.capacity),
                 "used": plain(host.capacity - host.free),
                 "bandwidth": plain(topology.bandwidth(port)),
+                "mtu": port.mtu,
                 "types": sorted(host.types or ()),
             }
             for port in ports
@@ -102,5 +108,6 @@ def network_view(topology: Topology, endpoints: Endpoints, quarantine: Quarantin
             }
             for part, stay in sorted(quarantine.parts().items())
         ],
+        "warnings": sorted(events.warnings.values()),
         "objective": plain(ledger.objective, ONE * ONE),
     }

@@ -24,7 +24,11 @@ class Report(Schema):
     fingerprint: str = ""
 
 
-class Hello(Schema):
+class Mtu(Schema):
+    mtu: Optional[Annotated[int, Field(ge=1)]] = None
+
+
+class Hello(Mtu):
     name: Name
     capacity: AmountOrZero
     bandwidth: Optional[Bandwidth] = None
@@ -45,6 +49,7 @@ class AgentLink:
         self._name = hello.name
         self._loop = controller.loop
         self._instances = controller.instances
+        self._topology = controller.topology
         self._send = send
         self._calls: dict[int, Future[Any]] = {}
         self._last_id = 0
@@ -57,6 +62,7 @@ class AgentLink:
             frozenset(hello.types),
             {i.id: Instance(i.fingerprint, i.state, i.message[:2000]) for i in hello.instances},
         )
+        self.set_mtu({"mtu": hello.mtu})
 
     def call(self, method: str, params: object) -> Future[Any]:
         self._last_id += 1
@@ -82,6 +88,11 @@ class AgentLink:
         report = parse(Report, params)
         if not self._left:
             self._instances.report(self._name, report.id, report.state, report.message[:2000])
+
+    def set_mtu(self, params: object) -> None:
+        mtu = parse(Mtu, params).mtu
+        if not self._left:
+            self._topology.set_host_mtu(self._topology.hosts[self._name], mtu)
 
     def leave(self, *, for_good: bool) -> None:
         if not self._left:

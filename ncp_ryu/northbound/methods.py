@@ -125,4 +125,6 @@ class Methods:
 
     async def _network(self, _: NoParams) -> Json:
         controller = self.controller
-        return network_view(controller.topology, controller.endpoints, controller.quarantine)
+        return network_view(
+            controller.topology, controller.endpoints, controller.quarantine, controller.events
+        )

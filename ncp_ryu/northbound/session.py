@@ -64,6 +64,7 @@ class Session:
             "auth": self._auth,
             "events.subscribe": self._subscribe,
             "agent.hello": self._hello,
+            "agent.mtu": lambda params: self._as_agent().set_mtu(params),
             "agent.instance": lambda params: self._as_agent().report(params),
             "agent.bye": lambda _: self._as_agent().leave(for_good=True),
         }

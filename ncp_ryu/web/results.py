@@ -45,6 +45,7 @@ class Chain(Result):
     functions: list[PlacedFunction]
     legs: list[Leg]
     delay: Optional[Ms]
+    mtu: Optional[int]
     enforced: bool
 
 
@@ -113,6 +114,7 @@ class Host(Result):
     capacity: float
     used: float
     bandwidth: Mbps
+    mtu: Optional[int]
     types: list[str]
 
 
@@ -136,6 +138,7 @@ class Network(Result):
     hosts: list[Host]
     endpoints: list[Endpoint]
     avoided: list[Avoided]
+    warnings: list[str]
     objective: float
 
 

@@ -188,8 +188,6 @@ class Life(RuleBasedStateMachine):
         for wire in dict.fromkeys(net.wires.values()):
             if wire.silent or not wire.up:
                 net.restore(wire)
-        for switch in net.switches.values():
-            switch.failing_reads.clear()
         for name, connection in net.connections.items():
             connection.resume() if connection.open else net.connect(name)
         for agent in net.agents.values():
@@ -253,7 +251,10 @@ class Life(RuleBasedStateMachine):
             agent.resume()
         for connection in net.connections.values():
             connection.resume()
-        self.go_on(2.5)
+        self.go_on(2.0)
+        for switch in net.switches.values():
+            switch.failing_reads.clear()
+        self.go_on(0.5)
         for _ in range(40):
             waiting = any(_is_unsettled(c.state, c.reason) for c in net.controller.chains.all())
             if net.controller.flows.sweeping and not self.calls and not waiting:

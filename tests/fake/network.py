@@ -299,7 +299,7 @@ class Network:
     def snapshot(self):
         """All that a refused request must leave as it was."""
         return {
-            "network": self.call("network.get"),
+            "network": {**self.call("network.get"), "warnings": None},
             "chains": self.call("chain.list"),
             **{name: switch.contents() for name, switch in self.switches.items()},
             **{

@@ -9,7 +9,7 @@ its subject is marked again after a pause.
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from enum import IntEnum
+from enum import IntEnum, auto
 from typing import Any, Callable
 
 from ncp_ryu.control.base.loop import Backoff, Loop
@@ -20,19 +20,21 @@ Reaction = Callable[[Any], object]
 class Changed(IntEnum):
     """What can be marked. The first kinds are worked off first, so chains see a settled network."""
 
-    SWITCH = 0
-    PORT = 1
-    HOST = 2
-    ENDPOINT = 3
-    ADDRESS = 4
+    SWITCH = auto()
+    PORT = auto()
+    HOST = auto()
+    ENDPOINT = auto()
+    MTU = auto()
+    """A port whose link has been measured."""
+    ADDRESS = auto()
     """The time has passed in which the endpoint that had it may just have been moving."""
-    FLOWS = 5
+    FLOWS = auto()
     """The named switch fell out of step or came back, rejected something or took it after all."""
-    CHAIN = 6
+    CHAIN = auto()
     """Something that the named chain rests on."""
-    REVIEW = 7
+    REVIEW = auto()
     """A chain that was not active when it was touched, and whose turn has come."""
-    ROOM = 8
+    ROOM = auto()
     """A chain has freed something, or a foreign rule has come or gone. The subject is None."""
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
+from collections.abc import Hashable
 from typing import Any, Callable, Generic, TypeVar
 
 T = TypeVar("T")
@@ -28,6 +29,16 @@ class Events(Signal[dict[str, Any]]):
         """How often things happened that are too frequent for an event each."""
         self.decided: Signal[tuple[str, float]] = Signal()
         """An algorithm, and the seconds that it took to place or refuse a chain."""
+        self.warnings: dict[Hashable, str] = {}
+        """What is wrong with the network's set-up now, for the user to put right."""
+
+    def warn(self, subject: Hashable, text: str | None) -> None:
+        """Say what is wrong with something, or with None that nothing is any more."""
+        if text is None:
+            self.warnings.pop(subject, None)
+        elif self.warnings.get(subject) != text:
+            self.warnings[subject] = text
+            log.warning("warning: %s", text)
 
     def emit(self, kind: str, **facts: object) -> None:
         log.info("%s %s", kind, " ".join(f"{key}={value!r}" for key, value in facts.items()))

@@ -10,6 +10,7 @@ from ncp_ryu.control.base.version import End, Route, Version
 from ncp_ryu.control.compile.foreign import overruled
 from ncp_ryu.control.compile.steering import compile_rules
 from ncp_ryu.control.network.endpoints import Endpoints
+from ncp_ryu.control.network.mtu import route_mtu
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.control.reconcile.instances import Instances
@@ -77,6 +78,9 @@ class Diagnosis:
 
     def delay(self, route: Route) -> int:
         return self._topology.route_delay(route)
+
+    def mtu(self, route: Route) -> int | None:
+        return route_mtu(self._topology, route)
 
     def is_enforced(self, route: Route) -> bool:
         """Whether the chain has its meters, and every switch on its way meters other traffic."""

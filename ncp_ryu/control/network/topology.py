@@ -64,13 +64,23 @@ class Port:
     endpoints: dict[str, None] = field(default_factory=dict)
     """Addresses, the longest unchecked first."""
     muted: bool = False
+    link_mtu: int | None = None
+    """Of the link to `peer`, once that is measured."""
 
     def __str__(self) -> str:
         return f"{self.switch.name}:{self.number}"
 
+    def __lt__(self, other: Port) -> bool:
+        return (self.switch.dpid, self.number) < (other.switch.dpid, other.number)
+
     @property
     def up(self) -> bool:
         return self.switch.ports.get(self.number) is self
+
+    @property
+    def mtu(self) -> int | None:
+        """None for an endpoint's port: OpenFlow does not tell."""
+        return self.host.mtu if self.host else self.link_mtu
 
     @property
     def site(self) -> Site:
@@ -88,6 +98,7 @@ class ComputeHost:
     capacity: int
     bandwidth: int | None
     types: frozenset[str] = frozenset()
+    mtu: int | None = None
     port: Port | None = None
     key: bytes | None = None
     """What its agent signs LLDP with. Set while the agent is connected."""
@@ -256,10 +267,16 @@ class Topology:
         self._events.emit("link.up", **_ends(a, b))
         self._refresh(a, b)
 
+    def set_link_mtu(self, port: Port, mtu: int) -> None:
+        if port.peer:
+            port.link_mtu = port.peer.link_mtu = mtu
+            for end in (port, port.peer):
+                self._changes.mark(Changed.MTU, end)
+
     def unlink(self, port: Port, why: str) -> None:
         if peer := port.peer:
             self._doubt_link(port, why)
-            port.peer = peer.peer = None
+            port.peer = peer.peer = port.link_mtu = peer.link_mtu = None
             self._refresh(port, peer)
             far = peer.switch
             if not far.channel:
@@ -274,6 +291,10 @@ class Topology:
         host = self.hosts.setdefault(name, ComputeHost(name, capacity, bandwidth))
         host.timer.cancel()
         host.capacity, host.bandwidth, host.types, host.key = capacity, bandwidth, types, key
+        self._refresh_host(host)
+
+    def set_host_mtu(self, host: ComputeHost, mtu: int | None) -> None:
+        host.mtu = mtu
         self._refresh_host(host)
 
     def agent_lost(self, host: ComputeHost) -> None:
