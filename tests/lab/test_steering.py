@@ -131,7 +131,7 @@ def test_create_waits_for_the_switches(lab, client):
     assert_steered(lab, chain, "h1", "h3")
 
 
-@pytest.mark.parametrize(("switch", "table"), [("s2", 1), ("s3", 1), ("s1", 2)])
+@pytest.mark.parametrize(("switch", "table"), [("s3", 1), ("s1", 0), ("s1", 2)])
 def test_a_rejected_rule_undoes_everything(lab, client, switch, table):
     before = holdings(lab)
     full = ["--", "--id=@full", "create", "Flow_Table", "flow_limit=0", "overflow_policy=refuse"]
