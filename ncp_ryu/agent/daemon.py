@@ -96,7 +96,8 @@ class Agent:
                 {"method": "agent.instance", "params": change}
             )
             hello = {**self._offer, "types": self._host.types, "instances": self._host.describe()}
-            welcome = self._call(channel, requests, "agent.hello", hello)
+            mtu = self._host.mtu
+            welcome = self._call(channel, requests, "agent.hello", {**hello, "mtu": mtu})
             try:
                 self._beacon.announce(bytes.fromhex(welcome["key"]))
             except (LookupError, TypeError, ValueError):
@@ -105,6 +106,9 @@ class Agent:
             log.info("connected to %s, offering %s", self._address, ", ".join(self._host.types))
             while not self._stopping:
                 self._receive(channel, requests)
+                if mtu != self._host.mtu:
+                    mtu = self._host.mtu
+                    channel.send({"method": "agent.mtu", "params": {"mtu": mtu}})
             channel.send({"method": "agent.bye", "params": {}})
 
     def _call(self, channel: Channel, requests: Requests, method: str, params: Json) -> Any:

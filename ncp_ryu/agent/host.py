@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import socket
 import threading
 import time
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from ncp_ryu.agent.catalogue import Entry
 from ncp_ryu.agent.functions import BUILT_IN, MONITOR
 from ncp_ryu.agent.instance import FOLDERS, NAMESPACES, Instance
 from ncp_ryu.agent.spec import Spec
-from ncp_ryu.agent.system import batch, inside, supervise
+from ncp_ryu.agent.system import batch, inside, interface_mtu, supervise
 from ncp_ryu.errors import InputError, NcpError, brief
 from ncp_ryu.model.specs import fingerprint
 
@@ -32,6 +33,7 @@ class Host:
         self.types = _usable_types(catalogue)
         self.on_change: Callable[[dict[str, Any]], None] = lambda _: None
         self._interface = interface
+        self.mtu = self._read_mtu()
         self._catalogue = catalogue
         # Mininet hosts share /run, and two labs may name theirs alike; their namespaces differ.
         self._prefix = f"ncp-{interface}-{os.stat('/proc/self/ns/net').st_ino}-"
@@ -116,17 +118,24 @@ class Host:
                     instance.remove()
                     log.info("cleared what was left of %s", name)
 
+    def _read_mtu(self) -> int:
+        with socket.socket(socket.AF_UNIX) as sock:
+            return interface_mtu(sock, self._interface)
+
     def _watch(self) -> None:
         while not self._closed.wait(_WATCH_INTERVAL):
+            mtu = self._read_mtu()
             for instance in list(self._instances.values()):
                 if instance.lock.acquire(blocking=False):
                     try:
                         if instance.check():
                             self._announce(instance)
+                        instance.follow_mtu(mtu)
                     except (OSError, ValueError, NcpError) as error:
                         log.warning("cannot check %s: %s", _title(instance.spec), error)
                     finally:
                         instance.lock.release()
+            self.mtu = mtu or self.mtu
 
     def _announce(self, instance: Instance) -> None:
         state, message = instance.state, instance.message

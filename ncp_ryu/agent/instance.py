@@ -83,6 +83,11 @@ class Instance:
         self.spec = spec
         self._save()
 
+    def follow_mtu(self, mtu: int) -> None:
+        if self.state != "failed" and wiring.is_narrower(self._netfilter.socket, mtu):
+            with inside(self._namespace):
+                wiring.widen(self.spec, self._netfilter.socket, mtu)
+
     def check(self) -> bool:
         """Bring `state` up to date, and say whether it changed. Failure is final."""
         before = self.state
@@ -101,11 +106,12 @@ class Instance:
         if self._namespace is None:
             return None
         counters = self._netfilter.counters(TABLE)
-        (packets, size), (dropped, _), (left, _) = (
-            counters.get(name, (0, 0)) for name in ("entered", "refused", "left")
+        counters.setdefault("forwarded", counters.get("left", (0, 0)))  # an older agent's name
+        (packets, size), (dropped, _), (forwarded, _) = (
+            counters.get(name, (0, 0)) for name in ("entered", "refused", "forwarded")
         )
         if self._program:  # it may drop packets anywhere between our two hooks
-            dropped = max(dropped, packets - left)
+            dropped = max(dropped, packets - forwarded)
         with inside(self._namespace):
             dropped += BUILT_IN.get(self.spec.type, MONITOR).queue_drops()
         probes = {name: counters.get(name, (0, 0))[0] for name in ("probes_in", "probes_out")}

@@ -1,4 +1,4 @@
-"""What the agent asks of Linux: its network tools, network namespaces and interface flags."""
+"""What the agent asks of Linux: its network tools, network namespaces and interfaces."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ IFF_UP, IFF_RUNNING = 0x1, 0x40
 HAS_IPV6 = os.path.isdir("/proc/sys/net/ipv6")
 
 _CLONE_NEWNET = 0x40000000
-_SIOCGIFFLAGS = 0x8913
+_SIOCGIFFLAGS, _SIOCGIFMTU, _SIOCSIFMTU = 0x8913, 0x8921, 0x8922
 _PACKAGES = {
     "ip": "iproute2",
     "tc": "iproute2",
@@ -112,8 +112,21 @@ def supervise(task: str, job: Callable[[], object]) -> None:
 
 def interface_flags(sock: socket.socket, interface: str) -> int:
     """The IFF_* flags of an interface in the socket's namespace; 0 if there is none."""
+    return _read(sock, interface, _SIOCGIFFLAGS, "H")
+
+
+def interface_mtu(sock: socket.socket, interface: str) -> int:
+    """The MTU of an interface in the socket's namespace; 0 if there is none."""
+    return _read(sock, interface, _SIOCGIFMTU, "i")
+
+
+def set_interface_mtu(sock: socket.socket, interface: str, mtu: int) -> None:
+    fcntl.ioctl(sock, _SIOCSIFMTU, struct.pack("16si20x", interface.encode(), mtu))
+
+
+def _read(sock: socket.socket, interface: str, request: int, layout: str) -> int:
     try:
-        answer = fcntl.ioctl(sock, _SIOCGIFFLAGS, struct.pack("40s", interface.encode()))
+        answer = fcntl.ioctl(sock, request, struct.pack("40s", interface.encode()))
     except OSError:
         return 0
-    return int(struct.unpack_from("H", answer, 16)[0])
+    return int(struct.unpack_from(layout, answer, 16)[0])

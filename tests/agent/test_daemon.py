@@ -25,6 +25,7 @@ def test_hello_follows_auth_and_is_repeated_until_welcome(cold):
         "bandwidth": 1500,
         "types": ["monitor", "firewall", "nat", "dpi", "ratelimit"],
         "instances": [],
+        "mtu": 1500,
     }
 
 
@@ -84,9 +85,9 @@ def test_bad_requests_are_answered(bench):
         ("instance.run", {}, "no method"),
         ("instance.start", [], "must be text"),
         ("instance.start", spec(1, lanes=[]), "lanes"),
-        ("instance.start", spec(1 << 22), "stop number"),
+        ("instance.start", spec(1 << 22), "waypoint number"),
         ("instance.start", spec(1, "sh"), "cannot run 'sh'; it has monitor"),
-        ("instance.stop", {"id": "1"}, "stop number"),
+        ("instance.stop", {"id": "1"}, "waypoint number"),
         ("instance.stats", {}, "ids"),
         ("instance.log", {"id": 5}, "no instance 5"),
     ]:

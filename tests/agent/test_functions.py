@@ -34,8 +34,8 @@ def test_monitor_counts_full_size_packets_in_both_lanes_and_directions(bench, ve
     }
 
 
-def test_an_instance_says_nothing_of_its_own(bench):
-    bench.chain(("monitor", {}))
+def test_an_instance_says_nothing_about_packets_that_it_refuses(bench):
+    bench.chain(("firewall", {"default": "drop"}))
     for version, option in ((4, (0, socket.IP_TTL)), (6, (41, socket.IPV6_UNICAST_HOPS))):
         client, server = bench.pair(version)
         client.setsockopt(*option, 1)

@@ -3,6 +3,8 @@
 Only iptables can search for a string, and only from a fixed offset. So nftables first marks each
 packet with the length of its transport header. For each length there is an iptables chain that
 searches from there on, and marks the packet CLEAN if it finds nothing. Only such packets pass.
+
+The headers that an ICMP error quotes count as its own, so that it passes if that packet did.
 """
 
 from __future__ import annotations
@@ -16,7 +18,6 @@ from ncp_ryu.errors import InputError, brief
 _LONGEST = 128
 _CLEAN = 0x100
 _TCP_HEADERS = range(20, 64, 4)
-_HEADERS = (0, 8, 12, *_TCP_HEADERS)
 
 
 def commands(params: dict[str, Any]) -> list[Command]:
@@ -24,15 +25,20 @@ def commands(params: dict[str, Any]) -> list[Command]:
     if not isinstance(given, list):
         raise InputError(f"patterns must be a list, not {brief(given)}")
     patterns = [_encode(pattern) for pattern in given]
-    tcp = ", ".join(f"{size // 4} : {size}" for size in _TCP_HEADERS)
+    # One rule a size, for nftables 1.0.2 aborts on a map from `tcp doff`.
+    tcp = "\n".join(f"tcp doff {size // 4} meta mark set {size}" for size in _TCP_HEADERS)
     measure = f"""
         chain measure {{
             type filter hook prerouting priority -300
             meta mark set 0 notrack
             meta l4proto {{ 1, 17, 58, 136 }} meta mark set 8
             meta l4proto 132 meta mark set 12
-            meta mark set tcp doff map {{ {tcp} }}
+            icmp type {{ 3, 11, 12 }} goto error4
+            icmpv6 type 1-4 goto error6
+            {tcp}
         }}
+        chain error4 {{ {_measure_error(20, protocol_at=9)} }}
+        chain error6 {{ {_measure_error(40, protocol_at=6)} }}
     """
     # Nothing is tracked, but a mention of `ct` makes the kernel reassemble fragments.
     rules = [f"ct state untracked meta mark & {_CLEAN} != 0 {ACCEPT}", DROP]
@@ -42,9 +48,21 @@ def commands(params: dict[str, Any]) -> list[Command]:
     return [ruleset(rules, measure), *searches]
 
 
+def _measure_error(ip_header: int, protocol_at: int) -> str:
+    """Rules for an ICMP error. What it quotes has a TCP header, or is taken to have one of 8."""
+    quoted = 8 + ip_header
+    is_tcp = f"@th,{8 * (8 + protocol_at)},8 6"
+    return f"meta mark set {quoted + 8};" + "".join(
+        f" {is_tcp} @th,{8 * (quoted + 12)},4 {size // 4} meta mark set {quoted + size};"
+        for size in _TCP_HEADERS
+    )
+
+
 def _search(tool: str, ip_header: int, patterns: list[bytes]) -> Command:
-    lines = ["*mangle", *(f":after{size} -" for size in _HEADERS)]
-    for size in _HEADERS:
+    errors = (8 + ip_header + size for size in (8, *_TCP_HEADERS))
+    sizes = sorted({0, 8, 12, *_TCP_HEADERS, *errors})
+    lines = ["*mangle", *(f":after{size} -" for size in sizes)]
+    for size in sizes:
         lines.append(f"-A PREROUTING -m mark --mark {size} -j after{size}")
         lines += [f"-A after{size} {_match(each, ip_header + size)} -j RETURN" for each in patterns]
         lines.append(f"-A after{size} -j MARK --set-mark {_CLEAN}")

@@ -1,4 +1,7 @@
-"""A stateful firewall: replies to what it accepted pass, and all else meets the rules in order."""
+"""A stateful firewall.
+
+Replies to what it accepted pass, and so do ICMP errors about either. All else meets the rules.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ def commands(params: dict[str, Any]) -> list[Command]:
     rules = params.get("rules") or []
     if not isinstance(rules, list):
         raise InputError(f"rules must be a list, not {brief(rules)}")
-    lines = [f"ct direction reply {ACCEPT}"]
+    lines = [f"ct direction reply {ACCEPT}", f"ct state related {ACCEPT}"]
     for number, rule in enumerate(rules, start=1):
         try:
             lines += _translate(rule)
