@@ -67,7 +67,11 @@ def _text(network: dict[str, Any]) -> str:
         for host in network["hosts"]
     ]
     endpoints = [
-        (each["ip"], each["mac"], f"{each['switch']}:{each['port']}")
+        (
+            each["ip"] + (f" vlan {each['vlan']}" if "vlan" in each else ""),
+            each["mac"],
+            f"{each['switch']}:{each['port']}",
+        )
         for each in network["endpoints"]
     ]
     sections: list[tuple[str, list[str], Sequence[Any]]] = [

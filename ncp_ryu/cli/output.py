@@ -73,6 +73,8 @@ def chain_text(chain: dict[str, Any]) -> str:
     match = {key: value for key, value in (request.get("match") or {}).items() if value is not None}
     arrow = "<->" if request.get("symmetric") else "->"
     ends = f"{cell(request['source'])} {arrow} {cell(request['destination'])}"
+    if request.get("vlan"):
+        ends += f" on VLAN {cell(request['vlan'])}"
     lines.append(f"  traffic    {ends}, {pairs(match) or 'all IP'}")
     lines.append(f"  algorithm  {cell(chain['algorithm'])}")
     if not chain["legs"]:

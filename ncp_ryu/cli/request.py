@@ -24,6 +24,7 @@ _FLAGS = {  # flag: what it takes, and its help
     "--dscp": ("N", "Match only this DSCP value."),
     "--source-prefix": ("PREFIX", "Match these addresses behind a source that is a gateway."),
     "--destination-prefix": ("PREFIX", "The same behind the destination."),
+    "--vlan": ("ID", "The VLAN that both endpoints are on."),
     "--priority": ("N", "Where matches overlap, the higher wins."),
     "--max-delay": ("MS", "Bound on the summed link delay."),
     "--on-failure": ("drop|bypass", "What happens to traffic while the chain is down."),

@@ -20,16 +20,24 @@ from ncp_ryu.control.chains.repair import Repair
 from ncp_ryu.control.chains.rollout import Rollout
 from ncp_ryu.control.chains.service import Chains
 from ncp_ryu.control.chains.watch import Watch
+from ncp_ryu.control.ingress.allowances import Allowances
+from ncp_ryu.control.ingress.delivery import Delivery
 from ncp_ryu.control.ingress.packet_ins import PacketIns
 from ncp_ryu.control.ingress.switches import Switches
 from ncp_ryu.control.network.discovery import Discovery
 from ncp_ryu.control.network.endpoints import Endpoints
 from ncp_ryu.control.network.mtu import warn_of_narrow_ports
+from ncp_ryu.control.network.segments import Segments
+from ncp_ryu.control.network.stations import Stations
 from ncp_ryu.control.network.topology import Topology
+from ncp_ryu.control.reconcile.admission import Admission
 from ncp_ryu.control.reconcile.counters import Counters
+from ncp_ryu.control.reconcile.flooding import Flooding
 from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.control.reconcile.forwarding import Forwarding
 from ncp_ryu.control.reconcile.instances import Instances
+from ncp_ryu.control.reconcile.ordinary import OrdinaryTraffic
+from ncp_ryu.control.reconcile.shares import Shares
 from ncp_ryu.control.store.sqlite import Store
 from ncp_ryu.control.trace.tracer import Tracer
 from ncp_ryu.model.config import Config
@@ -41,23 +49,27 @@ class Controller:
         self.events = events = Events()
         changes = Changes(loop)
         self.store = store = Store(loop, store_path)
-        forward = config.default_forwarding
+        forward, lag = config.default_forwarding, config.cache_lag / 1000
 
         # What the network is.
         self.topology = topology = Topology(loop, config, store, events, changes)
-        self.endpoints = endpoints = Endpoints(
-            loop, topology, store, events, changes, config.endpoints_per_port
-        )
-        discovery = Discovery(loop, topology, endpoints)
+        stations = Stations(loop, topology, store, changes, config.endpoints_per_port)
+        endpoints = Endpoints(loop, config, topology, stations, store, events, changes)
+        self.endpoints, segments = endpoints, Segments(loop, topology, events)
+        discovery = Discovery(loop, topology, endpoints, segments)
 
         # What switches and agents should hold.
         self.flows = flows = Flows(loop, changes)
         self.instances = instances = Instances(loop, topology, changes)
         self.counters = counters = Counters(loop, topology, instances, store)
-        forwarding = Forwarding(loop, topology, endpoints, flows, forward)
+        admission = Admission(stations, endpoints, flows, forward)
+        shares = Shares(loop, topology, flows)
+        flooding = Flooding(loop, topology, flows, lag)
+        forwarding = Forwarding(loop, topology, stations, flows, flooding, shares)
+        ordinary = OrdinaryTraffic(flows, forwarding, shares, forward)
 
         # The life of chains.
-        matches, allocator, lag = Matches(endpoints), Allocator(), config.cache_lag / 1000
+        matches, allocator = Matches(endpoints), Allocator()
         self.diagnosis = Diagnosis(topology, endpoints, flows, instances)
         self.quarantine = quarantine = Quarantine(loop, topology, events)
         registry = Registry(events, changes, store, self.diagnosis)
@@ -65,52 +77,70 @@ class Controller:
         planner = Planner(
             loop, topology, endpoints, instances, matches, allocator, policers, quarantine, offload
         )
-        holdings = Holdings(topology.ledger, instances, forwarding, matches, allocator)
+        holdings = Holdings(topology.ledger, instances, ordinary, matches, allocator)
         rollout = Rollout(loop, endpoints, flows, counters, holdings, registry, lag)
         repair = Repair(loop, endpoints, registry, planner, rollout)
         watch = Watch(loop, changes, registry, rollout, repair)
         self.chains = Chains(loop, flows, registry, planner, rollout, watch, config.algorithm)
 
         # What switches send.
+        allowances = Allowances(loop, topology, events)
+        delivery = Delivery(loop, topology, stations, flows, forwarding, flooding, allocator)
         packet_ins = PacketIns(
-            loop, events, topology, flows, discovery, endpoints, forwarding, matches, forward
+            loop, events, allowances, discovery, stations, endpoints, matches, delivery
         )
         self.tracer = Tracer(loop, topology, flows, instances, matches, lag)
-        self.switches = Switches(topology, flows, packet_ins, counters, self.tracer, forward)
+        self.switches = Switches(
+            loop, events, topology, flows, packet_ins, counters, self.tracer, forward
+        )
 
         # Who reacts to what, in this order.
         check_mtus = partial(warn_of_narrow_ports, events)
         changes.reactions = {
             Changed.SWITCH: (
                 discovery.switch_changed,
+                shares.switch_changed,
+                flooding.switch_changed,
                 forwarding.switch_changed,
                 watch.switch_changed,
                 watch.retry_soon,
             ),
             Changed.PORT: (
                 endpoints.port_changed,
+                stations.port_changed,
                 discovery.port_changed,
+                segments.port_changed,
+                admission.port_changed,
+                flooding.port_changed,
                 forwarding.port_changed,
-                packet_ins.port_changed,
+                allowances.port_changed,
                 check_mtus,
                 watch.port_changed,
                 watch.retry_soon,
             ),
+            Changed.SETTLED: (flooding.port_changed,),
             Changed.HOST: (instances.host_changed, watch.host_changed, watch.retry_soon),
+            Changed.STATION: (admission.station_changed, forwarding.station_changed),
             Changed.ENDPOINT: (
-                forwarding.endpoint_changed,
+                admission.endpoint_changed,
                 watch.endpoint_changed,
                 watch.retry_soon,
             ),
             Changed.MTU: (check_mtus,),
             Changed.ADDRESS: (watch.address_overdue,),
-            Changed.FLOWS: (self.switches.check_meters, watch.flows_changed),
+            Changed.FLOWS: (
+                self.switches.check_meters,
+                flooding.flows_changed,
+                watch.flows_changed,
+            ),
             Changed.CHAIN: (watch.chain_changed,),
             Changed.REVIEW: (watch.look_at,),
             Changed.ROOM: (watch.retry_soon,),
         }
 
         topology.recall()
+        flooding.recall()
+        stations.recall()
         endpoints.recall()
         changes.work()
         self.chains.recall()

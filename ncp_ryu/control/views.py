@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from ipaddress import ip_address
 from math import ceil
 from typing import Any
 
@@ -95,10 +94,15 @@ def network_view(
             if port.host and (host := ledger.hosts.get(port.host.name))
         ],
         "endpoints": [
-            {"ip": ip, "mac": mac_text(known.mac), "switch": port.switch.name, "port": port.number}
+            {
+                **address.as_json(),
+                "mac": mac_text(known.mac),
+                "switch": port.switch.name,
+                "port": port.number,
+            }
             for port in ports
-            for ip in sorted(port.endpoints)
-            if (known := endpoints.by_ip[ip]).confirmed and not ip_address(ip).is_link_local
+            for address in sorted(port.endpoints)
+            if (known := endpoints.by_address[address]).confirmed and not address.is_link_local
         ],
         "avoided": [
             {

@@ -9,7 +9,7 @@ from typing import Annotated, Optional
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from ncp_ryu.errors import brief
-from ncp_ryu.model.schema import AmountOrZero, Bandwidth, Schema, Word
+from ncp_ryu.model.schema import AmountOrZero, Bandwidth, PrefixText, Schema, Word
 
 
 def _switch(value: object) -> str:
@@ -39,6 +39,14 @@ class Edge(Schema):
         return frozenset([(self.source, self.source_port), (self.target, self.target_port)])
 
 
+class PortSpeed(Schema):
+    """The true speed of a port, whatever its switch reports."""
+
+    switch: Switch
+    port: Annotated[int, Field(ge=1, lt=1 << 32)]
+    bandwidth: Bandwidth
+
+
 class Config(Schema):
     algorithm: Word = "mini"
     cache_lag: AmountOrZero = 15
@@ -46,6 +54,8 @@ class Config(Schema):
     default_forwarding: bool = True
     endpoints_per_port: Annotated[int, Field(ge=1)] = 64
     edges: list[Edge] = []
+    ports: list[PortSpeed] = []
+    floating: list[PrefixText] = []
 
     @field_validator("cache_lag")
     @classmethod
@@ -63,7 +73,16 @@ class Config(Schema):
                     f"edges[{number}]: {edge.source} to {edge.target} is given again with other "
                     "values; tell parallel links apart with source_port"
                 )
+        for number, each in enumerate(self.ports):
+            if self.speeds[each.switch, each.port] != each.bandwidth:
+                raise ValueError(
+                    f"ports[{number}]: {each.switch}:{each.port} is given again with another speed"
+                )
         return self
+
+    @cached_property
+    def speeds(self) -> dict[tuple[str, int], float]:
+        return {(each.switch, each.port): each.bandwidth for each in self.ports}
 
     @cached_property
     def _by_ends(self) -> dict[frozenset[tuple[str, int | None]], Edge]:

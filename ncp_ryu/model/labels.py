@@ -16,6 +16,8 @@ OURS = 0x0A4E44_000000
 """Addresses that the controller answers to: its own, and one for each chain with a NAT."""
 PREFIX_MASK = 0xFFFFFF_000000
 CONTROLLER = OURS
+PROBER = OURS | 1 << 23
+"""The source of probes that cross ordinary switches. Nothing is ever sent to it."""
 MAX_WAYPOINT = (1 << 22) - 1
 PROBE_ID = 0x4E43
 """The IPv4 id or IPv6 flow label of the probe that a trace sends."""
@@ -23,6 +25,11 @@ PROBE_ID = 0x4E43
 
 def label(waypoint: int, lane: int, backward: bool) -> int:
     return LABELS | waypoint << 2 | lane << 1 | backward
+
+
+def read(mac: int) -> tuple[int, bool] | None:
+    """A label's waypoint, and whether it leads backward. None for any other address."""
+    return (mac >> 2 & MAX_WAYPOINT, bool(mac & 1)) if mac & PREFIX_MASK == LABELS else None
 
 
 def nat_mac(chain: int) -> int:

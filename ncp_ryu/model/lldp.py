@@ -3,6 +3,9 @@
 The controller sends a *probe* out of each switch port. Its chassis and port name where it left, and
 its `proof` is a random number. An agent answers each probe with an *echo*, which carries its own
 name and, as proof, a signature over the probe's proof, followed by that proof.
+
+Ordinary switches do not pass LLDP on. So a probe is also sent *bridged*: the same message to a
+group address of ours, under the type that other controllers use for this (BDDP).
 """
 
 from __future__ import annotations
@@ -11,10 +14,11 @@ import hmac
 import struct
 from typing import NamedTuple
 
-ETHERTYPE = 0x88CC
+ETHERTYPE, BRIDGED = 0x88CC, 0x8942
 SIGNATURE_SIZE = 16
 
 _NEAREST_BRIDGE = bytes.fromhex("0180c200000e")
+_OUR_GROUP = bytes.fromhex("0b4e43000000")
 _END, _CHASSIS, _PORT, _TTL, _ORGANISATION = 0, 1, 2, 3, 127
 _LOCALLY_ASSIGNED = b"\x07"
 _OUR_TLV = bytes.fromhex("0a4e43")
@@ -28,7 +32,7 @@ class Lldp(NamedTuple):
     proof: bytes
 
 
-def build(source_mac: bytes, message: Lldp) -> bytes:
+def build(source_mac: bytes, message: Lldp, *, bridged: bool = False) -> bytes:
     tlvs = (
         (_CHASSIS, _LOCALLY_ASSIGNED + message.chassis),
         (_PORT, _LOCALLY_ASSIGNED + message.port),
@@ -37,7 +41,8 @@ def build(source_mac: bytes, message: Lldp) -> bytes:
         (_END, b""),
     )
     body = b"".join(struct.pack("!H", kind << 9 | len(value)) + value for kind, value in tlvs)
-    return (_NEAREST_BRIDGE + source_mac + struct.pack("!H", ETHERTYPE) + body).ljust(60, b"\0")
+    to, kind = (_OUR_GROUP, BRIDGED) if bridged else (_NEAREST_BRIDGE, ETHERTYPE)
+    return (to + source_mac + struct.pack("!H", kind) + body).ljust(60, b"\0")
 
 
 def parse(frame: bytes) -> Lldp | None:

@@ -184,6 +184,7 @@ class Request(Schema):
     functions: Annotated[list[FunctionRequest], Field(min_length=1, max_length=MAX_FUNCTIONS)]
     bandwidth: Bandwidth
     match: Optional[MatchFields] = None
+    vlan: Optional[Annotated[int, Field(ge=1, le=4094)]] = None
     priority: Annotated[int, Field(ge=-MAX_PRIORITY, le=MAX_PRIORITY)] = 0
     symmetric: bool = Field(default=False, validate_default=True)
     max_delay: Optional[AmountOrZero] = None

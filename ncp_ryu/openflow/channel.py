@@ -24,6 +24,7 @@ from ncp_ryu.control.base.rules import (
     ForeignRule,
     Item,
     Meter,
+    Metered,
     Rule,
     port_meter_ids,
 )
@@ -41,7 +42,7 @@ PATIENCE = 5.0
 MAX_WAITING = 2000
 """Frames are dropped when this many sendings wait for a switch."""
 _BARRIER_EVERY = 200
-_LLDP = lldp.ETHERTYPE.to_bytes(2, "big")
+_PROBES = [kind.to_bytes(2, "big") for kind in (lldp.ETHERTYPE, lldp.BRIDGED)]
 
 
 class Channel:
@@ -55,6 +56,7 @@ class Channel:
         """`wake` is called when there is something to `take`, and `hang_up` to disconnect."""
         self.ports: dict[int, int] = {}
         self.max_meters = 0
+        self.title = str(getattr(datapath, "address", ["an unknown address"])[0])
         self.closed = False
         self._loop = controller.loop
         self._listener = controller.switches
@@ -131,11 +133,9 @@ class Channel:
             request, lambda body: [codec.meter(m) for m in body if m.meter_id >= first]
         )
 
-    def read_meter_drops(self, meter_id: int) -> Future[int]:
-        return self._ask(
-            parser.OFPMeterStatsRequest(self._datapath, meter_id=meter_id),
-            lambda body: sum(band.packet_band_count for m in body for band in m.band_stats),
-        )
+    def read_meter(self, meter_id: int) -> Future[Metered]:
+        request = parser.OFPMeterStatsRequest(self._datapath, meter_id=meter_id)
+        return self._ask(request, codec.metered)
 
     def send_frame(self, frame: bytes, ports: Iterable[int], in_port: int = CONTROLLER) -> None:
         if len(self._outbox) < MAX_WAITING:
@@ -171,7 +171,7 @@ class Channel:
             frame, cookie = bytes(message.data), message.cookie
             if cookie == codec.COOKIE | TAP_TAG:
                 self._listener.tapped(self, message.match["in_port"], frame)
-            elif codec.is_ours(cookie) or cookie == codec.WHOLE_COOKIE or frame[12:14] == _LLDP:
+            elif codec.is_ours(cookie) or cookie == codec.WHOLE_COOKIE or frame[12:14] in _PROBES:
                 self._listener.packet_in(self, message.match["in_port"], frame)
         elif kind == ofp.OFPT_PORT_STATUS:
             self._note_ports([message.desc], gone=message.reason == ofp.OFPPR_DELETE)
@@ -199,6 +199,8 @@ class Channel:
 
     def _note_ports(self, ports: list[Any], *, gone: bool = False) -> None:
         for port in ports:
+            if port.port_no == ofp.OFPP_LOCAL and " at " not in self.title:
+                self.title = f"{port.name.decode(errors='replace')!r} at {self.title}"
             speed = None if gone else codec.speed(port)
             if speed is None:
                 self.ports.pop(port.port_no, None)

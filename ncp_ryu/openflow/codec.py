@@ -7,7 +7,19 @@ from typing import Any
 
 from ryu.ofproto import ofproto_v1_3 as ofp
 
-from ncp_ryu.control.base.rules import Counted, Fields, ForeignRule, Item, Meter, Rule, fields
+from ncp_ryu.control.base.rules import (
+    POP,
+    PUSH,
+    Counted,
+    Fields,
+    ForeignRule,
+    Item,
+    Meter,
+    Metered,
+    Rule,
+    fields,
+    to_ports,
+)
 
 COOKIE, COOKIE_MASK = 0x4E43 << 48, 0xFFFF << 48
 """The top 16 bits of the cookie of each of our rules. We touch no others."""
@@ -20,6 +32,7 @@ _FAMILIES = {
 }
 METER_FLAGS = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
 _NOT_AS_WE_WROTE = -1
+_TAGGING = {ofp.OFPAT_PUSH_VLAN: PUSH, ofp.OFPAT_POP_VLAN: POP}
 
 
 def is_ours(cookie: int) -> bool:
@@ -56,10 +69,20 @@ def meter(config: Any) -> Meter:
     return Meter(config.meter_id, _NOT_AS_WE_WROTE, 0)
 
 
+def metered(statistics: list[Any]) -> Metered:
+    bands = [band for each in statistics for band in each.band_stats]
+    offered = sum(each.byte_in_count for each in statistics)
+    return Metered(
+        offered - sum(band.byte_band_count for band in bands),
+        sum(band.packet_band_count for band in bands),
+    )
+
+
 def speed(port: Any) -> int | None:
-    """A port's speed in bit/s, or None if it is down or is no physical port."""
+    """A port's speed in bit/s, or None if it is down or leads to no machine."""
     down = port.config & ofp.OFPPC_PORT_DOWN or port.state & ofp.OFPPS_LINK_DOWN
-    return None if down or port.port_no > ofp.OFPP_MAX else int(port.curr_speed) * 1000
+    reserved = port.port_no > ofp.OFPP_MAX and port.port_no != ofp.OFPP_LOCAL
+    return None if down or reserved else int(port.curr_speed) * 1000
 
 
 def max_meters(features: list[Any]) -> int:
@@ -83,9 +106,10 @@ def complaint(error: Any, item: Item | None) -> str:
 
 def _with_instructions(rule: Rule, instructions: list[Any]) -> Rule:
     """Anything that we would not write makes the rule equal to none that we want."""
-    output = goto = meter_id = None
+    goto = meter_id = None
+    ports: tuple[int, ...] = ()
     rewrite: Fields = ()
-    tag = rule.tag
+    tag, vlan = rule.tag, 0
     for instruction in instructions:
         if instruction.type == ofp.OFPIT_GOTO_TABLE:
             goto = instruction.table_id
@@ -95,13 +119,15 @@ def _with_instructions(rule: Rule, instructions: list[Any]) -> Rule:
             tag = _NOT_AS_WE_WROTE
         else:
             for action in instruction.actions:
-                if output is None and action.type == ofp.OFPAT_SET_FIELD:
+                if not ports and action.type == ofp.OFPAT_SET_FIELD:
                     rewrite += ((action.key, _from_ryu(action.key, action.value)),)
-                elif output is None and action.type == ofp.OFPAT_OUTPUT:
-                    output = action.port
+                elif action.type == ofp.OFPAT_OUTPUT:
+                    ports += (action.port,)
+                elif not (ports or rewrite or vlan) and action.type in _TAGGING:
+                    vlan = _TAGGING[action.type]
                 else:
                     tag = _NOT_AS_WE_WROTE
-    return Rule(*rule[:3], output, goto, meter_id, rewrite, tag)
+    return Rule(*rule[:3], to_ports(ports), goto, meter_id, rewrite, tag, vlan)
 
 
 def _from_ryu(name: str, value: Any) -> Any:

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 
 from ryu.ofproto import ofproto_v1_3 as ofp
 
-from ncp_ryu.control.base.rules import Change, Fields, Meter, Rule, Value
+from ncp_ryu.control.base.rules import POP, PUSH, Change, Fields, Meter, Rule, Value
 from ncp_ryu.openflow.codec import COOKIE, COOKIE_MASK, METER_FLAGS
 
 _HEADER = struct.Struct("!BBHI")
@@ -72,11 +72,17 @@ def match(fields: Fields) -> bytes:
 
 def _instructions(rule: Rule) -> bytes:
     actions = b""
+    if rule.vlan == PUSH:
+        actions = struct.pack("!HHH2x", ofp.OFPAT_PUSH_VLAN, 8, 0x8100)
+    elif rule.vlan == POP:
+        actions = struct.pack("!HH4x", ofp.OFPAT_POP_VLAN, 8)
     for name, value in rule.rewrite:
         entry = _oxm(name, value)
         entry += _padding(entry)
         actions += struct.pack("!HH", ofp.OFPAT_SET_FIELD, 4 + len(entry)) + entry
-    if rule.output is not None:
+    if isinstance(rule.output, tuple):
+        actions += b"".join(map(_output, rule.output))
+    elif rule.output is not None:
         actions += _output(rule.output)
     packed = struct.pack("!HHI", ofp.OFPIT_METER, 8, rule.meter) if rule.meter else b""
     if actions:

@@ -120,6 +120,7 @@ class Host(Result):
 
 class Endpoint(Result):
     ip: str
+    vlan: Optional[int] = None
     mac: str
     switch: str
     port: int

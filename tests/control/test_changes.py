@@ -10,7 +10,7 @@ from ncp_ryu import control
 from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.chains.registry import Chain
-from ncp_ryu.control.network.topology import Port
+from ncp_ryu.control.network.parts import Port
 
 
 def test_the_network_comes_before_chains_and_all_before_other_work():

@@ -87,7 +87,7 @@ def test_an_endpoint_goes_with_its_port(net):
     net.cut(*net.between("h2"))
     net.run(0.1)
     assert h2.ip not in places(net)
-    assert net.trace(h1, h1.packet(h2)).outcome == "punted"
+    assert net.trace(h1, h1.packet(h2)).outcome == "flooded"
     invariants.check(net)
 
 

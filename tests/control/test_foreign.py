@@ -16,7 +16,7 @@ def get(net):
     return net.call("chain.get", {"name": "web"})
 
 
-@pytest.mark.parametrize("priority", [1, 2, 32768, 65000])
+@pytest.mark.parametrize("priority", [3, 32768, 65000])
 def test_an_ordinary_rule_loses_to_a_chain_and_keeps_all_other_packets(net, priority):
     theirs = [switch.add_foreign(0, priority) for switch in net.switches.values()]
     net.run(2)

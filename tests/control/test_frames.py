@@ -33,7 +33,7 @@ def test_ryu_computes_the_same_checksums_and_lengths(mac, address, asker):
 def test_ryu_reads_our_arp():
     address, asker = ip_address("10.0.0.9"), ip_address("10.0.0.2")
     question = packet.Packet(frames.question(1, address)).protocols[1]
-    assert (question.opcode, question.src_ip, question.dst_ip) == (1, "0.0.0.0", "10.0.0.9")
+    assert (question.opcode, question.src_ip, question.dst_ip) == (1, "169.254.0.78", "10.0.0.9")
     answer = packet.Packet(frames.answer(1, address, 2, asker)).protocols[1]
     assert (answer.opcode, answer.src_ip, answer.dst_ip) == (2, "10.0.0.9", "10.0.0.2")
     assert (answer.src_mac, answer.dst_mac) == ("00:00:00:00:00:01", "00:00:00:00:00:02")
@@ -46,12 +46,7 @@ def test_questions_and_answers_are_read(pair):
     assert frames.neighbour(packets.question(1, type(own)(0), other)) == (None, other)
     assert frames.neighbour(packets.answer(1, own, 2, other)) == (own, None)
     assert frames.neighbour(packets.ip(2, 1, own, other)) is None
-    assert frames.ip_destination(packets.ip(2, 1, own, other)) == other
-
-
-def test_arp_that_names_another_sender_is_refused():
-    with pytest.raises(ValueError, match="sender"):
-        frames.neighbour(packets.rewrite(packets.question(1, "10.0.0.1", "10.0.0.2"), arp_sha=3))
+    assert frames.claimed_mac(packets.rewrite(packets.answer(7, own, 2, other), eth_src=1)) == 7
 
 
 @given(

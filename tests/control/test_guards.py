@@ -80,7 +80,8 @@ def test_a_chain_in_bypass_opens_no_way_round_another(net):
     net.call("chain.create", request())
     net.cut(*net.between("e2"))
     net.run(1)
-    assert states(net) == {"lax": "down", "web": "active"}
+    assert [chain["state"] for chain in net.call("chain.list")] == ["down", "active"]
+    assert invariants.check_no_slip(net, request()).functions
 
 
 def test_a_chain_does_not_follow_its_gateway_onto_anothers_packets(net):

@@ -286,7 +286,7 @@ def test_an_update_never_leaves_a_chain_unguarded(build, square, change):
     h1, h2, h3 = net.endpoints.values()
     call = net.client.begin("chain.update", request(**change))
     for _ in net.changing(1):
-        assert net.trace(h3, h1.packet(h2)).outcome == "dropped"
+        assert net.trace(h3, h3.packet(h2, source=h1.ip)).outcome == "dropped"
     assert "result" in net.client.answers[call]
 
 

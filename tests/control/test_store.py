@@ -13,8 +13,9 @@ from ncp_ryu.errors import Refusal
 from tests.fake import invariants
 from tests.fake.layouts import request
 
-FORMAT_1, FORMAT_2 = (Path(__file__).with_name("fixtures") / f"format-{n}.db" for n in (1, 2))
+FORMATS = {n: Path(__file__).with_name("fixtures") / f"format-{n}.db" for n in (1, 2, 3)}
 """Each written once, by `fill` on the square. Never write one again: a new format gets a file."""
+FORMAT_1, NEWEST = FORMATS[1], FORMATS[max(FORMATS)]
 
 
 def fill(net):
@@ -56,11 +57,11 @@ def stored(path, query):
         return db.execute(query).fetchall()
 
 
-@pytest.mark.parametrize(("fixture", "counted"), [(FORMAT_1, 0), (FORMAT_2, 1)], ids=["1", "2"])
-def test_a_store_of_each_format_takes_up_its_network_without_a_change(net, fixture, counted):
+@pytest.mark.parametrize("version", FORMATS)
+def test_a_store_of_each_format_takes_up_its_network_without_a_change(net, version):
     fill(net)
     before, changes = net.snapshot(), net.changes
-    restart_on(net, fixture)
+    restart_on(net, FORMATS[version])
     net.run(6)
     assert {chain["name"]: chain["state"] for chain in invariants.check(net)} == {
         **dict.fromkeys(["plain", "nat", "ipv6", "symmetric"], "active"),
@@ -71,16 +72,16 @@ def test_a_store_of_each_format_takes_up_its_network_without_a_change(net, fixtu
         chain.pop("reason", None)  # its wording is no part of the format
     assert after == before
     assert net.changes == changes
-    assert net.call("chain.stats", {"name": "down"})["packets"] == counted
-    assert stored(net.store, "PRAGMA user_version") == [(2,)]
+    assert net.call("chain.stats", {"name": "down"})["packets"] == (version > 1)
+    assert stored(net.store, "PRAGMA user_version") == [(max(FORMATS),)]
 
 
-@pytest.mark.parametrize(("fixture", "version"), [(FORMAT_1, 1), (FORMAT_2, 2)], ids=["1", "2"])
-def test_each_fixture_holds_every_kind_of_record(fixture, version):
-    with closing(sqlite3.connect(f"{fixture.as_uri()}?immutable=1", uri=True)) as db:
+@pytest.mark.parametrize("version", FORMATS)
+def test_each_fixture_holds_every_kind_of_record(version):
+    with closing(sqlite3.connect(f"{FORMATS[version].as_uri()}?immutable=1", uri=True)) as db:
         assert db.execute("PRAGMA user_version").fetchone() == (version,)
         kinds = {kind for (kind,) in db.execute("SELECT kind FROM records")}
-    assert kinds == {"chain", "switch", "host", "endpoint", *["counters"][: version - 1]}
+    assert kinds == {"chain", "switch", "host", "endpoint", *["counters", "station"][: version - 1]}
 
 
 def edit(kind, change, name=None):
@@ -111,12 +112,13 @@ WHOLE = {**dict.fromkeys(["plain", "nat", "ipv6", "symmetric"], "active"), "down
         edit("switch", "body = json_set(body, '$.speeds', json('{}'))"),
         edit("endpoint", "name = '10.0.0.x'"),
         edit("endpoint", "body = json_set(body, '$.mac', -1)"),
+        edit("station", "name = 'x@9999'"),
         edit("counters", "body = '[]'"),
     ],
 )
 def test_what_no_request_may_say_today_or_can_be_found_again_costs_no_chain(net, harm):
     fill(net)
-    restart_on(net, FORMAT_2, harm)
+    restart_on(net, NEWEST, harm)
     net.run(7)
     assert states(net) == WHOLE
     invariants.check(net)

@@ -93,6 +93,8 @@ class Agent:
     def forward(self, frame, *, live=True):
         """The instances that a frame crosses, and the frame that leaves the host, if one does."""
         crossed = []
+        if frame[12:16] == b"\x81\0\0\0":
+            frame = packets.untag(frame)
         while frame and len(crossed) <= 64:
             mac = int.from_bytes(frame[:6], "big")
             ours = mac & labels.PREFIX_MASK == labels.LABELS

@@ -8,7 +8,8 @@ from tests.fake import packets
 class Endpoint:
     def __init__(self, name, mac, ip, ip6, emit):
         self.name, self.mac, self.ip, self.ip6 = name, mac, ip, ip6
-        self.emit = emit
+        self.vlan = None
+        self.emit = lambda frame: emit(packets.tag(frame, self.vlan))
         self.silent = False
         self.inbox = []
         self.neighbours = {}
@@ -31,7 +32,8 @@ class Endpoint:
         to = fields["eth_dst"]
         if (
             self.silent
-            or fields["eth_type"] == packets.LLDP
+            or fields["eth_type"] in (packets.LLDP, packets.BRIDGED)
+            or fields["vlan_vid"] & 0xFFF != (self.vlan or 0)
             or not (to == self.mac or to >> 40 & 1)
         ):
             return
@@ -42,9 +44,11 @@ class Endpoint:
             asks = fields["icmpv6_type"] == packets.SOLICITATION
             sender, subject = IPv6Address(fields["ipv6_src"]), IPv6Address(fields["ipv6_nd_target"])
         else:
-            self.inbox.append(frame)
+            self.inbox.append(packets.untag(frame))
             return
         if not asks:
-            self.neighbours[str(subject)] = fields["eth_src"]
+            self.neighbours[str(subject)] = fields.get("arp_sha", fields["eth_src"])
         elif subject in (ip_address(self.ip), ip_address(self.ip6)):
-            self.emit(packets.answer(self.mac, subject, fields["eth_src"], sender))
+            self.emit(
+                packets.answer(self.mac, subject, fields.get("arp_sha", fields["eth_src"]), sender)
+            )

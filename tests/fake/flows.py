@@ -27,6 +27,8 @@ _FIELDS = {
         number: (f"arp_{name}", ("eth_type", ARP))
         for number, name in enumerate(("op", "spa", "tpa", "sha", "tha"), 21)
     },
+    19: ("icmpv4_type", ("ip_proto", 1)),
+    20: ("icmpv4_code", ("ip_proto", 1)),
     26: ("ipv6_src", ("eth_type", IPV6)),
     27: ("ipv6_dst", ("eth_type", IPV6)),
     29: ("icmpv6_type", ("ip_proto", ICMPV6)),
@@ -165,6 +167,8 @@ def read_actions(data):
     for kind, body in _parts(data):
         if kind == 0:
             actions.append(("output", int.from_bytes(body[:4], "big")))
+        elif kind in (17, 18):
+            actions.append(("push" if kind == 17 else "pop", None))
         elif kind == 25:
             (name, _), value, _, _ = _field(body, 0)
             actions.append((name, value))

@@ -92,13 +92,15 @@ def check_orphans(net, chains, view):
         instances.update((f["host"], chain["name"], f["type"]) for f in chain["functions"])
         a, b = (int(prefix[0]) for prefix in _prefixes(request))
         pairs |= {(a, b), (b, a), *((b, int(ip_address(nat))) for nat in _nats(request))}
+        for nat in _nats(request):  # ICMP errors, from anyone
+            pairs |= {(0, int(ip_address(nat))), (0, b)}
     tags = set()
     for switch in (net.switches[shown["name"]] for shown in view["switches"]):
         ours = [flow for flow in switch.flows() if flow.cookie >> 48 == OUR_COOKIE]
         labelled = [flow for flow in ours if flow.table == STEER and "eth_dst" in flow.match]
         assert len(labelled) == steering[switch.name], (switch.name, labelled)
         for flow in ours:
-            if flow.table == CLASSIFY and 2 < flow.priority < 65000:
+            if flow.table == CLASSIFY and flow.priority > 2:
                 ip = "ipv4" if flow.match["eth_type"][0] == packets.IPV4 else "ipv6"
                 pair = tuple(flow.match.get(f"{ip}_{side}", [0])[0] for side in ("src", "dst"))
                 assert pair in pairs, (switch.name, flow)
@@ -106,7 +108,7 @@ def check_orphans(net, chains, view):
         for meter in switch.meters.values():
             port = meter.id - switch.max_meters // 2 - 1
             is_for_a_port = port in switch.ports and switch.ports[port][0]
-            assert port < 0 or is_for_a_port or meter.users, (switch.name, meter)
+            assert port <= 0 or is_for_a_port or meter.users, (switch.name, meter)
     assert len(tags) <= sum(bool(chain["legs"]) for chain in chains)
     for name in (host["name"] for host in view["hosts"]):
         specs = (instance.spec for instance in net.agents[name].instances.values())

@@ -20,10 +20,12 @@ from ncp_ryu.model.schema import parse
 from ncp_ryu.northbound.methods import Methods
 from ncp_ryu.placement import algorithms
 from tests.fake.agent import Agent
+from tests.fake.bridge import Bridge
 from tests.fake.connections import Client, Northbound, OpenFlow
 from tests.fake.endpoint import Endpoint
 from tests.fake.switch import CONTROLLER, Switch
 
+FLOOD = 5
 _STORM = 500_000
 _VERBS = ("start", "stop")
 
@@ -35,6 +37,7 @@ class Wire:
     ends: tuple
     up: bool = True
     silent: bool = False
+    mtu: int = 1500
 
 
 @dataclass
@@ -47,6 +50,8 @@ class Trace:
     functions: list = field(default_factory=list)
     endpoint: Endpoint = None
     frame: bytes = None
+    copies: list = field(default_factory=list)
+    """The endpoints that a flood reaches."""
 
 
 class Network:
@@ -56,6 +61,7 @@ class Network:
         self.now = 0.0
         self.switches, self.agents, self.endpoints, self.devices = {}, {}, {}, {}
         self.wires, self.connections = {}, {}
+        self.bridges = {}
         self.hubs = {}
         """For each endpoint with no wire of its own, the one whose wire it shares."""
         self.controller = self.methods = self.client = None
@@ -109,6 +115,11 @@ class Network:
         tick()
         return agent
 
+    def add_bridge(self, name, *members):
+        """An ordinary learning switch, with a cable to each of `members`."""
+        self.bridges[name] = self.devices[name] = Bridge(partial(self._emit, name))
+        return [self.add_link(name, member) for member in members]
+
     def add_link(self, *names, mbps=10_000):
         ends = []
         for name in names:
@@ -116,6 +127,8 @@ class Network:
             if switch := self.switches.get(name):
                 port = max(switch.ports, default=0) + 1
                 switch.set_port(port, mbps=mbps)
+            elif bridge := self.bridges.get(name):
+                port = bridge.add_port()
             ends.append((name, port))
         wire = Wire(tuple(ends))
         self.wires.update(dict.fromkeys(ends, wire))
@@ -285,15 +298,37 @@ class Network:
                 if not frame:
                     break
                 continue
+            if name in self.bridges:  # it passes the frame on to our other switch
+                ways = [(name, p) for p in self.bridges[name].ports if p != port]
+                end = next(way for way in ways if (self._far_end(way) or [0])[0] in self.switches)
+                trace.hops.pop()
+                continue
             trace.switches.append(name)
             outputs = self.switches[name].forward(port, frame, live=False)
-            assert len(outputs) <= 1, f"{name} copies the frame: {outputs}"
             if not outputs:
                 break
+            if outputs[0][2].table == FLOOD:
+                return self._flooded(trace, name, outputs)
+            assert len(outputs) == 1, f"{name} copies the frame: {outputs}"
             port, frame, _ = outputs[0]
             if port == CONTROLLER:
                 trace.outcome = "punted"
             end = name, port
+        return trace
+
+    def _flooded(self, trace, switch, outputs):
+        """Follow every copy. It is delivered if an endpoint that has its MAC takes one."""
+        trace.outcome, queue = "flooded", [(switch, *output[:2]) for output in outputs]
+        for name, port, frame in queue:
+            assert len(queue) < 1000, f"a flood circles: {[copy[:2] for copy in queue[:40]]}"
+            far, far_port = self._far_end((name, port)) or (None, None)
+            if far in self.switches:
+                more = self.switches[far].forward(far_port, frame, live=False)
+                queue += [(far, *output[:2]) for output in more]
+            for endpoint in filter(None, map(self.endpoints.get, self._beside(far))):
+                trace.copies.append(endpoint.name)
+                if endpoint.mac == int.from_bytes(frame[:6], "big"):
+                    trace.outcome, trace.endpoint, trace.frame = "delivered", endpoint, frame
         return trace
 
     def snapshot(self):
@@ -339,8 +374,11 @@ class Network:
         return wire.ends[wire.ends[0] == end] if wire and wire.up and not wire.silent else None
 
     def _emit(self, name, port, frame):
+        wire = self.wires.get((name, port))
+        if wire and len(frame) > wire.mtu + 18:
+            return
         if far := self._far_end((name, port)):
-            arguments = (far[1], frame) if far[0] in self.switches else (frame,)
+            arguments = (far[1], frame) if far[1] else (frame,)
             for device in self._beside(far[0]):
                 self.soon(partial(self.devices[device].receive, *arguments))
 

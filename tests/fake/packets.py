@@ -6,6 +6,7 @@ from ipaddress import ip_address
 IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
 ICMP, TCP, UDP, FRAGMENT, ICMPV6, SCTP = 1, 6, 17, 44, 58, 132
 SOLICITATION, ADVERTISEMENT = 135, 136
+TAGS, BRIDGED = (0x8100, 0x88A8), 0x8942
 BROADCAST = (1 << 48) - 1
 WITH_PORTS = {TCP: "tcp", UDP: "udp", SCTP: "sctp"}
 
@@ -21,15 +22,17 @@ _LAYOUTS = {
     IPV4: {"ip_proto": (23, 24), "ipv4_src": (26, 30), "ipv4_dst": (30, 34)},
     IPV6: {"ip_proto": (20, 21), "ipv6_src": (22, 38), "ipv6_dst": (38, 54)},
 }
-_PLACES = {**_ETHERNET, **_LAYOUTS[ARP], **_LAYOUTS[IPV4], **_LAYOUTS[IPV6]}
+_PLACES = {"vlan_vid": (14, 16), **_ETHERNET, **_LAYOUTS[ARP], **_LAYOUTS[IPV4], **_LAYOUTS[IPV6]}
 
 
 def read(frame):
     """A frame's fields by their OpenFlow names, all as numbers."""
     found = {name: _number(frame[a:b]) for name, (a, b) in _ETHERNET.items()}
     found["vlan_vid"] = 0
-    if found["eth_type"] == 0x8100:
-        return {**read(frame[:12] + frame[16:]), "vlan_vid": 0x1000 | _number(frame[14:16]) & 0xFFF}
+    if found["eth_type"] in TAGS:
+        inner = {**found, "eth_type": _number(frame[16:18])}
+        inner = inner if inner["eth_type"] in TAGS else read(untag(frame))
+        return {**inner, "vlan_vid": 0x1000 | _number(frame[14:16]) & 0xFFF}
     kind = found["eth_type"]
     for name, (a, b) in _LAYOUTS.get(kind, {}).items():
         found[name] = _number(frame[a:b])
@@ -39,6 +42,8 @@ def read(frame):
     elif kind == IPV6:
         found["ip_dscp"], found["ip_ecn"] = divmod(_number(frame[14:16]) >> 4 & 255, 4)
         body = frame[54:]
+        if found["ip_proto"] == 0 and len(body) >= 8:  # hop-by-hop options
+            found["ip_proto"], body = body[0], body[8 + 8 * body[1] :]
         if found["ip_proto"] == FRAGMENT:
             if not _number(body[2:4]) >> 3:
                 found["ip_proto"] = _number(body[:1])
@@ -47,6 +52,8 @@ def read(frame):
         return found
     if name := WITH_PORTS.get(found["ip_proto"]):
         found[f"{name}_src"], found[f"{name}_dst"] = _number(body[:2]), _number(body[2:4])
+    elif found["ip_proto"] == ICMP:
+        found["icmpv4_type"], found["icmpv4_code"] = _number(body[:1]), _number(body[1:2])
     elif found["ip_proto"] == ICMPV6:
         found["icmpv6_type"] = _number(body[:1])
         if found["icmpv6_type"] in (SOLICITATION, ADVERTISEMENT):
@@ -57,8 +64,19 @@ def read(frame):
 def rewrite(frame, **values):
     for name, value in values.items():
         a, b = _PLACES[name]
+        if a >= 12 and name != "vlan_vid" and _number(frame[12:14]) in TAGS:
+            a, b = a + 4, b + 4
         frame = frame[:a] + value.to_bytes(b - a, "big") + frame[b:]
     return frame
+
+
+def tag(frame, vlan, kind=0x8100):
+    """None leaves it as it is."""
+    return frame if vlan is None else frame[:12] + struct.pack("!HH", kind, vlan) + frame[12:]
+
+
+def untag(frame):
+    return frame[:12] + frame[16:] if _number(frame[12:14]) in TAGS else frame
 
 
 def ethernet(to_mac, from_mac, kind, body):

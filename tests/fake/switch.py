@@ -25,6 +25,7 @@ class Meter:
     burst: int
     flags: int = 13
     dropped: int = 0
+    passed: int = 0
     owed: float = 0
     at: float = 0
     users: dict = field(default_factory=dict, repr=False)
@@ -35,6 +36,7 @@ class Meter:
             self.dropped += 1
             return False
         self.owed += size / 125
+        self.passed += size
         return True
 
 
@@ -247,7 +249,7 @@ class Switch:
         else:
             number = int.from_bytes(body[8:12], "big")
             entries = [
-                struct.pack("!IH34xQ8x", m.id, 56, m.dropped)
+                struct.pack("!IH18xQ8xQ8x", m.id, 56, m.passed, m.dropped)
                 if kind == 9
                 else struct.pack("!HHIHHII4x", 24, m.flags, m.id, 1, 16, m.kbps, m.burst)
                 for m in self.meters.values()
@@ -267,8 +269,11 @@ class Switch:
 
     def _act(self, actions, in_port, frame, fields, flow, outputs):
         for name, value in actions:
-            if name != "output":
-                frame, fields[name] = packets.rewrite(frame, **{name: value}), value
+            if name in ("push", "pop"):
+                frame = packets.tag(frame, 0) if name == "push" else packets.untag(frame)
+            elif name != "output":
+                written = value & 0xFFF if name == "vlan_vid" else value
+                frame, fields[name] = packets.rewrite(frame, **{name: written}), value
             elif value == TABLE:
                 outputs += self.forward(in_port, frame)
             elif value != in_port:

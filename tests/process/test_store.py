@@ -25,7 +25,7 @@ DAMAGE = {
     "foreign": (sql("PRAGMA application_id = 7"), "not written by ncp-ryu"),
     "empty": (lambda path: path.write_bytes(b""), "not written by ncp-ryu"),
     "no table": (sql("DROP TABLE records"), "no such table"),
-    "newer": (sql("PRAGMA user_version = 3"), "format 3, from a newer release"),
+    "newer": (sql("PRAGMA user_version = 99"), "format 99, from a newer release"),
 }
 
 

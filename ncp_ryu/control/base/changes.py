@@ -22,7 +22,10 @@ class Changed(IntEnum):
 
     SWITCH = auto()
     PORT = auto()
+    SETTLED = auto()
+    """A port that has shown no sign of a link."""
     HOST = auto()
+    STATION = auto()
     ENDPOINT = auto()
     MTU = auto()
     """A port whose link has been measured."""

@@ -1,4 +1,7 @@
-"""ARP and IPv6 neighbour discovery. Parsers read only what they need, and only forwards."""
+"""Ethernet, ARP and IPv6 neighbour discovery. Parsers read only what they need, and only forwards.
+
+All but `ethernet` and `untagged` take and give frames without a VLAN tag.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +12,17 @@ from typing import NamedTuple, Union
 from ncp_ryu.model.match import IPV6_EXTENSIONS, IPV6_FRAGMENT
 
 IPV4, ARP, IPV6 = 0x0800, 0x0806, 0x86DD
-ICMPV6, SOLICITATION, ADVERTISEMENT = 58, 135, 136
+ICMP, ICMPV6, SOLICITATION, ADVERTISEMENT = 1, 58, 135, 136
+ICMP_ERRORS = {4: (3, 11, 12), 6: (1, 2, 3, 4)}
+VLAN_TAGS = (0x8100, 0x88A8)
+NOBODY = IPv4Address("169.254.0.78")
+"""The sender of our ARP requests. No machine may give itself an address in that block."""
 BROADCAST = (1 << 48) - 1
 
 Ip = Union[IPv4Address, IPv6Address]
 
 _ARP = struct.Struct("!6sH6s4s6s4s")
 _ETHERNET_IPV4 = bytes.fromhex("000108000604")
-_VLAN_TAGS = (0x8100, 0x88A8)
 _ASKER = IPv6Address("fe80::84e:44ff:fe00:0")
 _ALL_NODES = IPv6Address("ff02::1")
 
@@ -25,6 +31,8 @@ class Ethernet(NamedTuple):
     destination: int
     source: int
     type: int
+    vlan: int
+    """0 also for a frame with no tag."""
 
 
 class Neighbour(NamedTuple):
@@ -45,29 +53,39 @@ def is_group(mac: int) -> bool:
 def ethernet(frame: bytes) -> Ethernet:
     if len(frame) < 14:
         raise ValueError("the frame is shorter than an Ethernet header")
-    if _number(frame[12:14]) in _VLAN_TAGS:
-        raise ValueError("the frame has a VLAN tag")
-    return Ethernet(_number(frame[:6]), _number(frame[6:12]), _number(frame[12:14]))
+    kind, vlan = _number(frame[12:14]), 0
+    if kind in VLAN_TAGS:
+        kind, vlan = _number(frame[16:18]), _number(frame[14:16]) & 0xFFF
+    return Ethernet(_number(frame[:6]), _number(frame[6:12]), kind, vlan)
 
 
-def ip_destination(frame: bytes) -> Ip | None:
+def untagged(frame: bytes) -> bytes:
+    return frame[:12] + frame[16:] if _number(frame[12:14]) in VLAN_TAGS else frame
+
+
+def tagged(frame: bytes, vlan: int) -> bytes:
+    return frame[:12] + struct.pack("!HH", VLAN_TAGS[0], vlan) + frame[12:] if vlan else frame
+
+
+def icmp_error_for(frame: bytes) -> Ip | None:
+    """The address to which a frame reports an ICMP error. None for other frames."""
     kind = _number(frame[12:14])
-    if kind == IPV4 and len(frame) >= 34:
-        return IPv4Address(frame[30:34])
-    if kind == IPV6 and len(frame) >= 54:
-        return IPv6Address(frame[38:54])
+    if kind == IPV4 and len(frame) >= 42 and (frame[14], frame[23]) == (0x45, ICMP):
+        return IPv4Address(frame[30:34]) if frame[34] in ICMP_ERRORS[4] else None
+    if kind == IPV6 and len(frame) >= 62 and frame[20] == ICMPV6:
+        return IPv6Address(frame[38:54]) if frame[54] in ICMP_ERRORS[6] else None
     return None
 
 
 def neighbour(frame: bytes) -> Neighbour | None:
-    """None for other kinds of frame. ValueError for one that is malformed or names two senders."""
+    """None for other kinds of frame. ValueError for one that is malformed."""
     kind = _number(frame[12:14])
     if kind == ARP:
         if len(frame) < 14 + _ARP.size:
             raise ValueError("the ARP message is cut short")
-        types, operation, mac, sender, _, target = _ARP.unpack_from(frame, 14)
-        if types != _ETHERNET_IPV4 or operation not in (1, 2) or mac != frame[6:12]:
-            raise ValueError("not an ARP request or reply from the sender of the frame")
+        types, operation, _, sender, _, target = _ARP.unpack_from(frame, 14)
+        if types != _ETHERNET_IPV4 or operation not in (1, 2):
+            raise ValueError("not an ARP request or reply")
         return Neighbour(_claim(sender), IPv4Address(target) if operation == 1 else None)
     if kind != IPV6 or len(frame) < 55 or _icmpv6_type(frame) not in (SOLICITATION, ADVERTISEMENT):
         return None
@@ -78,10 +96,23 @@ def neighbour(frame: bytes) -> Neighbour | None:
     return Neighbour(_claim(frame[62:78]), None)
 
 
-def question(mac: int, wanted: Ip) -> bytes:
-    """Ask who has an address, without claiming one that an endpoint could use."""
+def claimed_mac(frame: bytes) -> int:
+    """The MAC that a neighbour message gives for its sender. A VRRP router's is not the frame's."""
+    if _number(frame[12:14]) == ARP:
+        return _number(frame[22:28])
+    at, wanted = 78, 1 if frame[54] == SOLICITATION else 2
+    while at + 8 <= len(frame) and frame[at + 1]:
+        if frame[at] == wanted:
+            return _number(frame[at + 2 : at + 8])
+        at += 8 * frame[at + 1]
+    return _number(frame[6:12])
+
+
+def question(mac: int, wanted: Ip, asker: Ip = NOBODY, asker_mac: int | None = None) -> bytes:
+    """Ask who has an address. In IPv4 the answer goes to the asker, who is by default `mac`."""
     if wanted.version == 4:
-        body = _ARP.pack(_ETHERNET_IPV4, 1, _mac(mac), bytes(4), bytes(6), wanted.packed)
+        sender = _mac(asker_mac or mac), asker.packed
+        body = _ARP.pack(_ETHERNET_IPV4, 1, *sender, bytes(6), wanted.packed)
         return wrap(BROADCAST, mac, ARP, body)
     low = int(wanted) & 0xFFFFFF
     group = IPv6Address(int(IPv6Address("ff02::1:ff00:0")) | low)
@@ -103,6 +134,10 @@ def answer(mac: int, address: Ip, asker_mac: int, asker: Ip | None) -> bytes:
 def checksum(data: bytes) -> int:
     """The Internet checksum of an even number of bytes."""
     return -_number(data) % 0xFFFF
+
+
+def readdressed(frame: bytes, destination: int, source: int) -> bytes:
+    return _mac(destination) + _mac(source) + frame[12:]
 
 
 def _icmpv6_type(frame: bytes) -> int | None:

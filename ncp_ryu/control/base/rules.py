@@ -8,7 +8,9 @@ from typing import NamedTuple, Protocol, Union
 
 from ncp_ryu.control.base.loop import Future
 
-IN_PORT, TABLE, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD
+IN_PORT, TABLE, CONTROLLER, LOCAL = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD, 0xFFFFFFFE
+PUSH, POP = 1, -1
+VLAN_PRESENT = 0x1000
 TAP_TAG = 1 << 32
 """Marks the rules that copy a trace's probe to us. No chain has this number."""
 GUARD_TAG = 1 << 24
@@ -25,6 +27,7 @@ class Table(IntEnum):
     CLASSIFY = 2
     FORWARD = 3
     PUNT = 4
+    FLOOD = 5
 
 
 def fields(**values: Value) -> Fields:
@@ -32,8 +35,18 @@ def fields(**values: Value) -> Fields:
     return tuple(sorted(values.items()))
 
 
+def on_vlan(vlan: int) -> Value:
+    """The value of `vlan_vid`. VLAN 0 has the frames with no tag, and those tagged with 0."""
+    return VLAN_PRESENT | vlan if vlan else (0, 0xFFF)
+
+
+def to_ports(ports: tuple[int, ...]) -> int | tuple[int, ...] | None:
+    """A rule's `output`, in its one spelling."""
+    return ports if len(ports) > 1 else ports[0] if ports else None
+
+
 class Rule(NamedTuple):
-    """Meter, then set fields, then output or go to a table. With none of them it drops.
+    """Meter, push or pop a VLAN tag, set fields, output, go to a table. With none it drops.
 
     `tag` is the low part of the cookie. Entries and guards have their chain's number in it.
     """
@@ -41,11 +54,13 @@ class Rule(NamedTuple):
     table: int
     priority: int
     match: Fields
-    output: int | None = None
+    output: int | tuple[int, ...] | None = None
+    """A port, or two or more."""
     goto: int | None = None
     meter: int | None = None
     rewrite: Fields = ()
     tag: int = 0
+    vlan: int = 0
 
     @property
     def key(self) -> Hashable:
@@ -86,6 +101,11 @@ class Counted(NamedTuple):
     bytes: int
 
 
+class Metered(NamedTuple):
+    passed_bytes: int
+    dropped_packets: int
+
+
 class ForeignRule(NamedTuple):
     """A rule that is not ours. A field of its match that we cannot judge matches everything."""
 
@@ -100,7 +120,10 @@ class ForeignRule(NamedTuple):
 
 
 def port_meter_ids(max_meters: int) -> range:
-    """The upper half of a switch's meter ids is ours. Its first quarter goes by port number."""
+    """The upper half of a switch's meter ids is ours. Its first quarter goes by port number.
+
+    No port has the number 0, so that meter is for floods.
+    """
     return range(max_meters // 2 + 1, max_meters // 2 + 1 + max_meters // 8)
 
 
@@ -114,6 +137,9 @@ class Channel(Protocol):
     ports: dict[int, int]
     """The speed in bit/s of each port that is up."""
     max_meters: int
+    closed: bool
+    title: str
+    """What the switch calls itself, and where it connects from."""
 
     def apply(self, changes: Sequence[Change]) -> Future[dict[Hashable, str]]:
         """Send changes in order, then a barrier. Gives the switch's complaint for each bad key."""
@@ -134,7 +160,7 @@ class Channel(Protocol):
     def read_meters(self) -> Future[list[Meter]]:
         """Our meters."""
 
-    def read_meter_drops(self, meter_id: int) -> Future[int]: ...
+    def read_meter(self, meter_id: int) -> Future[Metered]: ...
 
     def send_frame(self, frame: bytes, ports: Iterable[int], in_port: int = CONTROLLER) -> None: ...
 

@@ -10,6 +10,34 @@ from ncp_ryu.model.ledger import Usage
 from ncp_ryu.model.request import Request
 
 
+class Address(NamedTuple):
+    """An IP address on a VLAN. The same one on another VLAN is another machine's."""
+
+    ip: str
+    vlan: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.ip} on VLAN {self.vlan}" if self.vlan else self.ip
+
+    @property
+    def is_link_local(self) -> bool:
+        """Every interface gives itself such an address, even one that is a switch's port."""
+        return self.ip.startswith(("fe80:", "169.254."))
+
+    def as_json(self) -> dict[str, object]:
+        return self._asdict() if self.vlan else {"ip": self.ip}
+
+
+def addresses(request: Request) -> tuple[Address, Address]:
+    """Of the source and the destination."""
+    vlan = request.vlan or 0
+    return Address(request.source, vlan), Address(request.destination, vlan)
+
+
+def nat_addresses(request: Request) -> list[Address]:
+    return [Address(ip, request.vlan or 0) for ip in request.nat_addresses]
+
+
 class End(NamedTuple):
     """Where one of a chain's endpoints is, or last was."""
 

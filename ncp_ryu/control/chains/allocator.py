@@ -12,7 +12,7 @@ class Allocator:
     def __init__(self) -> None:
         self._last = 0
         self._held: dict[str, set[int]] = {}
-        self._taken: set[int] = set()
+        self._taken: dict[int, Version] = {}
 
     def next(self) -> int:
         while True:
@@ -21,11 +21,15 @@ class Allocator:
                 return self._last
 
     def hold(self, chain: str, *versions: Version) -> None:
-        self._taken -= self._held.pop(chain, set())
+        for number in self._held.pop(chain, ()):
+            self._taken.pop(number, None)
         for version in versions:
             numbers = {version.number, *(version.route.instances if version.route else ())}
             self._held.setdefault(chain, set()).update(numbers)
-            self._taken |= numbers
+            self._taken.update(dict.fromkeys(numbers, version))
+
+    def owner(self, number: int) -> Version | None:
+        return self._taken.get(number)
 
     def resume(self) -> None:
         """After a restart, go on from the highest number in use."""

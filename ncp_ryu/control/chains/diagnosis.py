@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
-from ncp_ryu.control.base.version import End, Route, Version
+from ncp_ryu.control.base.version import End, Route, Version, addresses
 from ncp_ryu.control.compile.foreign import overruled
 from ncp_ryu.control.compile.steering import compile_rules
 from ncp_ryu.control.network.endpoints import Endpoints
@@ -83,9 +83,12 @@ class Diagnosis:
         return route_mtu(self._topology, route)
 
     def is_enforced(self, route: Route) -> bool:
-        """Whether the chain has its meters, and every switch on its way meters other traffic."""
-        known = self._topology.switches
-        return route.policed and all(s in known and known[s].max_meters for s in route.switches)
+        """Whether the chain has its meters, and other traffic is metered on all of its way."""
+        ports = (self._topology.port(hop.switch, hop.out_port) for leg in route.legs for hop in leg)
+        return route.policed and all(
+            port and port.switch.max_meters and self._topology.known_bandwidth(port)
+            for port in ports
+        )
 
     def _switches(self, version: Version, route: Route) -> Iterator[Fault]:
         names = route.switches
@@ -122,8 +125,8 @@ class Diagnosis:
     def _ends(self, version: Version) -> Iterator[Fault]:
         if refusal := obstacle(version.request, *version.ends):  # an earlier release accepted it
             yield Fault(Severity.BROKEN, refusal.message)
-        for ip, end in zip((version.request.source, version.request.destination), version.ends):
-            endpoint = self._endpoints.by_ip.get(ip)
+        for ip, end in zip(addresses(version.request), version.ends):
+            endpoint = self._endpoints.by_address.get(ip)
             if endpoint is None:
                 severity = Severity.DOUBT if self._endpoints.may_return(ip) else Severity.BROKEN
                 yield Fault(severity, f"endpoint {ip} is gone")

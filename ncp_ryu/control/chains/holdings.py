@@ -13,8 +13,8 @@ from ncp_ryu.control.base.version import Version
 from ncp_ryu.control.chains.allocator import Allocator
 from ncp_ryu.control.chains.matches import Matches
 from ncp_ryu.control.compile.steering import Spec, compile_instances
-from ncp_ryu.control.reconcile.forwarding import Forwarding
 from ncp_ryu.control.reconcile.instances import Instances
+from ncp_ryu.control.reconcile.ordinary import OrdinaryTraffic
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.ledger import NOTHING, Ledger, Usage
 
@@ -24,13 +24,13 @@ class Holdings:
         self,
         ledger: Ledger,
         instances: Instances,
-        forwarding: Forwarding,
+        ordinary: OrdinaryTraffic,
         matches: Matches,
         allocator: Allocator,
     ) -> None:
         self._ledger = ledger
         self._instances = instances
-        self._forwarding = forwarding
+        self._ordinary = ordinary
         self._matches = matches
         self._allocator = allocator
         self._held: dict[str, dict[Version, bool]] = {}
@@ -97,15 +97,11 @@ class Holdings:
         versions, before = tuple(self._held[name]), self._ledger.held(name)
         usage = reduce(Usage.widest, [v.route.usage for v in versions if v.route] or [NOTHING])
         self._ledger.restore(name, usage)
-        touched = self._forwarding.share(
+        changes = (
             (link, usage.bandwidth.get(link, 0) - before.bandwidth.get(link, 0))
             for link in {**before.bandwidth, **usage.bandwidth}
         )
-        # The endpoints' ARP, and the replies of a one-way chain, go the ordinary way.
-        pairs = [pair for version in versions for pair in (version.ends, version.ends[::-1])]
-        touched |= self._forwarding.keep_ways(
-            name, {(goal.mac, sender.switch) for goal, sender in pairs}
-        )
+        touched = self._ordinary.make_way(name, versions, changes)
         self._matches.hold(name, *versions)
         self._allocator.hold(name, *versions)
         return touched

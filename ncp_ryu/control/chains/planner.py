@@ -11,7 +11,15 @@ from functools import partial
 from typing import Callable
 
 from ncp_ryu.control.base.loop import Future, Loop, Turns, settle
-from ncp_ryu.control.base.version import Hop, Route, Version, twins
+from ncp_ryu.control.base.version import (
+    Address,
+    Hop,
+    Route,
+    Version,
+    addresses,
+    nat_addresses,
+    twins,
+)
 from ncp_ryu.control.chains.allocator import Allocator
 from ncp_ryu.control.chains.diagnosis import obstacle
 from ncp_ryu.control.chains.matches import Matches
@@ -19,7 +27,8 @@ from ncp_ryu.control.chains.policers import Policers
 from ncp_ryu.control.chains.quarantine import Attempts, Part, Quarantine
 from ncp_ryu.control.compile import classifier
 from ncp_ryu.control.network.endpoints import Endpoint, Endpoints
-from ncp_ryu.control.network.topology import Port, Topology
+from ncp_ryu.control.network.parts import Port
+from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.instances import Instances
 from ncp_ryu.errors import Refusal, nearest
 from ncp_ryu.model.ledger import Ledger
@@ -30,7 +39,7 @@ from ncp_ryu.placement import mini
 from ncp_ryu.placement.algorithms import QUICK, Decision
 
 ATTEMPTS = 3
-NAT_SEARCH = (0.2,)
+NAT_SEARCH = (0.05, 0.15)
 """How long a machine that has not spoken has to defend an address that a NAT asks for."""
 
 _Running = dict[int, tuple[str, int]]
@@ -71,13 +80,14 @@ class Planner:
     async def look_into(self, request: Request) -> None:
         """Check the types of a request's functions, and look for the addresses that it names."""
         self._check_types(request)
-        searches = [self._endpoints.find(ip) for ip in (request.source, request.destination)]
+        searches = [self._endpoints.find(ip) for ip in addresses(request)]
         searches += [
             self._endpoints.find(address, NAT_SEARCH)
-            for address in set(request.nat_addresses)
+            for address in set(nat_addresses(request))
             if not self._matches.nat_number(address)
         ]
         await settle([self._loop.spawn(search) for search in searches])
+        await self._endpoints.find_together(*addresses(request))
 
     def _check_types(self, request: Request) -> None:
         for at, function in enumerate(request.functions):
@@ -125,7 +135,7 @@ class Planner:
         usage = self._ledger.price(self._demand(request), placement)
         self._ledger.check(request.name, usage)
 
-        source, destination = map(self._endpoint, (request.source, request.destination))
+        source, destination = map(self._endpoint, addresses(request))
         legs = tuple(self._legs(placement, source.port, destination.port))
         policers, policed = self.policers.choose(request, legs, old)
         instances = []
@@ -187,7 +197,7 @@ class Planner:
         return False
 
     def _demand(self, request: Request) -> Demand:
-        source, destination = map(self._endpoint, (request.source, request.destination))
+        source, destination = map(self._endpoint, addresses(request))
         if refusal := obstacle(request, source.end, destination.end):
             raise refusal
         ports = [source.port, destination.port]
@@ -196,14 +206,18 @@ class Planner:
                 classifier.check_size(match, port.switch.name, port.switch.masks_ports)
         return request.demand(ports[0].site, ports[1].site)
 
-    def _endpoint(self, ip: str) -> Endpoint:
-        endpoint = self._endpoints.by_ip.get(ip)
+    def _endpoint(self, ip: Address) -> Endpoint:
+        endpoint = self._endpoints.by_address.get(ip)
         if endpoint is None:
-            raise Refusal(
-                "unknown_endpoint",
-                f"no endpoint answers for {ip}; check the address, and that the machine is up "
-                "and plugged into a switch",
-            )
+            advice = "check the address, and that the machine is up and plugged into a switch"
+            for other in self._endpoints.by_address:
+                if other.ip == ip.ip:
+                    advice = (
+                        f"it is on VLAN {other.vlan}: set vlan"
+                        if other.vlan
+                        else "it is on no VLAN"
+                    )
+            raise Refusal("unknown_endpoint", f"no endpoint answers for {ip}; {advice}")
         if not endpoint.port.switch.channel:
             switch = endpoint.port.switch.name
             raise Refusal("no_route", f"{ip} is on switch {switch}, which is not connected")

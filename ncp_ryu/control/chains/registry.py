@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.base.loop import Future
-from ncp_ryu.control.base.version import Version
+from ncp_ryu.control.base.version import Version, addresses
 from ncp_ryu.control.chains.diagnosis import Diagnosis, Fault
 from ncp_ryu.control.store.records import ChainRecord
 from ncp_ryu.control.store.sqlite import Store
@@ -135,8 +135,7 @@ class Registry:
 
 
 def _needs(version: Version) -> Iterator[str]:
-    yield f"endpoint {version.request.source}"
-    yield f"endpoint {version.request.destination}"
+    yield from (f"endpoint {address}" for address in addresses(version.request))
     if route := version.route:
         yield from (f"host {host}" for host in route.hosts)
         yield from (f"switch {switch}" for switch in route.switches)

@@ -10,12 +10,12 @@ from functools import partial
 
 from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.loop import Loop, Timer
+from ncp_ryu.control.base.version import Address
 from ncp_ryu.control.chains.diagnosis import Fault, Severity
 from ncp_ryu.control.chains.registry import Chain, Registry
 from ncp_ryu.control.chains.repair import Repair
 from ncp_ryu.control.chains.rollout import Rollout
-from ncp_ryu.control.network.endpoints import Endpoint
-from ncp_ryu.control.network.topology import ComputeHost, Port, Switch
+from ncp_ryu.control.network.parts import ComputeHost, Port, Switch
 
 REVIEWS_PER_SECOND = 2000
 RETRY_INTERVAL = 5.0
@@ -48,13 +48,13 @@ class Watch:
     def host_changed(self, host: ComputeHost) -> None:
         self._touch(f"host {host.name}")
 
-    def endpoint_changed(self, endpoint: Endpoint) -> None:
-        self.address_overdue(endpoint.ip)
-        for chain in self._registry.depending_on(f"endpoint {endpoint.ip}"):
+    def endpoint_changed(self, address: Address) -> None:
+        self.address_overdue(address)
+        for chain in self._registry.depending_on(f"endpoint {address}"):
             self._rollout.guard(chain)
 
-    def address_overdue(self, ip: str) -> None:
-        self._touch(f"endpoint {ip}")
+    def address_overdue(self, address: Address) -> None:
+        self._touch(f"endpoint {address}")
 
     def flows_changed(self, switch: str) -> None:
         self._touch(f"switch {switch}")

@@ -4,10 +4,18 @@ from __future__ import annotations
 
 from itertools import product
 
-from ncp_ryu.control.base.frames import IPV4, IPV6
+from ncp_ryu.control.base.frames import ICMP, ICMP_ERRORS, ICMPV6, IPV4, IPV6
 from ncp_ryu.control.base.rules import Value
 from ncp_ryu.errors import Refusal
-from ncp_ryu.model.match import ALL_PORTS, IPV6_FRAGMENT, WITH_PORTS, Match, Ports, port_masks
+from ncp_ryu.model.match import (
+    ALL_PORTS,
+    IPV6_FRAGMENT,
+    WITH_PORTS,
+    Match,
+    Ports,
+    Prefix,
+    port_masks,
+)
 
 MAX_MATCHES = 1024
 
@@ -40,6 +48,24 @@ def fragments(match: Match) -> Patterns:
     if match.source.version == 6 and match.protocol is not None:
         matches.append({**common, "ip_proto": IPV6_FRAGMENT})
     return matches
+
+
+def towards(prefix: Prefix, protocol: int | None = None) -> dict[str, Value]:
+    return _without_ports(Match(prefix.supernet(new_prefix=0), prefix, protocol))
+
+
+def icmp(prefix: Prefix) -> dict[str, Value]:
+    return towards(prefix, ICMP if prefix.version == 4 else ICMPV6)
+
+
+def icmp_errors(prefix: Prefix) -> Patterns:
+    field = f"icmpv{prefix.version}_type"
+    return [{**icmp(prefix), field: kind} for kind in ICMP_ERRORS[prefix.version]]
+
+
+def too_big(prefix: Prefix) -> dict[str, Value]:
+    kind = {"icmpv4_type": 3, "icmpv4_code": 4} if prefix.version == 4 else {"icmpv6_type": 2}
+    return {**icmp(prefix), **kind}
 
 
 def check_size(match: Match, switch: str, masks_ports: bool) -> None:

@@ -13,7 +13,6 @@ from ncp_ryu.model import labels
 from ncp_ryu.model.match import ALL_PORTS, Match
 from ncp_ryu.model.request import BUILT_IN, Request
 
-_UNICAST = (0, 1 << 40)
 _LOWEST: dict[int, int] = {
     Table.ADMIT: pipeline.CAPTURE,
     Table.STEER: pipeline.STEERING,
@@ -45,25 +44,28 @@ def _arrivals(
 ) -> Iterator[tuple[str, dict[int, int], dict[str, Value]]]:
     """Each switch that packets reach, our priority in each table there, and what they look like."""
     for backward in version.directions:
-        start, entering = version.ends[backward], True
-        sender: Value = start.mac
+        entering = True
         for leg in sorted(range(len(route.legs)), reverse=backward):
             for switch, in_port, _ in route.hops(leg, backward):
-                receiver: Value
+                frame: dict[str, Value]
                 ours: dict[int, int]
                 if entering:
-                    match, receiver = version.request.matches[backward], _UNICAST
+                    match, entering = version.request.matches[backward], False
+                    frame = {"eth_src": version.ends[backward].mac, "eth_dst": pipeline.UNICAST}
+                    frame.update(steering.entrance(version, backward))
                     priority = steering.entry_priority(version)
                     ours = {Table.ADMIT: pipeline.CAPTURE, Table.CLASSIFY: priority}
                 else:
                     match = _on_leg(version.request, leg, backward)
-                    receiver = steering.label_of(version, route, leg, backward)
+                    frame = {
+                        "in_port": in_port,
+                        "eth_src": (labels.LABELS, labels.PREFIX_MASK),
+                        "eth_dst": steering.label_of(version, route, leg, backward),
+                        "vlan_vid": 0,
+                    }
                     ours = {Table.ADMIT: pipeline.LABEL, Table.STEER: pipeline.STEERING}
-                frame = {"in_port": in_port, "eth_src": sender, "eth_dst": receiver, "vlan_vid": 0}
                 for packets in classifier.packets(match, masks_ports=True):
                     yield switch, ours, {**packets, **frame}
-                entering = False
-            sender = (labels.LABELS, labels.PREFIX_MASK)
 
 
 def _on_leg(request: Request, leg: int, backward: bool) -> Match:

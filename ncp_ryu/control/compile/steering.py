@@ -11,20 +11,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from ipaddress import ip_address
+from functools import lru_cache
+from ipaddress import ip_address, ip_network
 from typing import Any, NamedTuple
 
-from ncp_ryu.control.base.frames import ARP
+from ncp_ryu.control.base.frames import ARP, ICMPV6, IPV6, SOLICITATION
 from ncp_ryu.control.base.rules import (
     GUARD_TAG,
     IN_PORT,
+    POP,
+    PUSH,
+    VLAN_PRESENT,
     Fields,
     Item,
     Meter,
     Placed,
     Rule,
     Table,
+    Value,
     fields,
+    on_vlan,
 )
 from ncp_ryu.control.base.version import Route, Version
 from ncp_ryu.control.compile import classifier, pipeline
@@ -89,7 +95,9 @@ def guarded_packets(item: Item) -> Fields | None:
             item.table == Table.CLASSIFY and item.output is None and item.priority > pipeline.EXEMPT
         )
     ):
-        return tuple(f for f in item.match if f[0] not in ("in_port", "eth_src", "eth_dst"))
+        return tuple(
+            f for f in item.match if f[0] not in ("in_port", "eth_src", "eth_dst", "vlan_vid")
+        )
     return None
 
 
@@ -131,9 +139,8 @@ def _steer(steering: Steering, version: Version, route: Route, backward: bool) -
     first_leg, last_leg = (len(route.hosts), 0) if backward else (0, len(route.hosts))
     meters = {p.leg: p.meter for p in route.policers if p.backward == backward}
     translated = request.nat_addresses and not backward
-    real_macs = fields(
-        eth_dst=end.mac, eth_src=labels.nat_mac(version.number) if translated else start.mac
-    )
+    sender = labels.nat_mac(version.number) if translated else start.mac
+    tag = {"vlan_vid": VLAN_PRESENT | request.vlan} if request.vlan else {}
 
     for leg in range(len(route.legs)):
         label, way = label_of(version, route, leg, backward), route.hops(leg, backward)
@@ -147,47 +154,103 @@ def _steer(steering: Steering, version: Version, route: Route, backward: bool) -
                 steering.paths.append((switch, meter))
                 rule = rule._replace(meter=meter.id)
             if at == len(way) - 1 and leg == last_leg:
-                rule = rule._replace(rewrite=real_macs)
+                as_sent = fields(eth_dst=end.mac, eth_src=sender, **tag)
+                rule = rule._replace(rewrite=as_sent, vlan=PUSH if tag else 0)
             if at == 0 and leg == first_leg:
+                # An ordinary switch on the way must not learn the endpoint's place from these.
+                behind = labels.label(version.number, route.lane, not backward)
                 entry = rule._replace(
                     table=Table.CLASSIFY,
-                    priority=entry_priority(version),
-                    rewrite=fields(eth_dst=label),
+                    rewrite=fields(eth_dst=label, eth_src=behind),
                     tag=version.number,
+                    vlan=POP if tag else 0,
                 )
-                for packets in classifier.packets(request.matches[backward], start.masks_ports, 1):
-                    match = fields(**packets, in_port=in_port)
-                    steering.entries.append((switch, entry._replace(match=match)))
+                for priority, match in _entering(version, backward):
+                    steering.entries.append(
+                        (switch, entry._replace(priority=priority, match=match))
+                    )
                     steering.entries.append((switch, _capture(match)))
             else:
                 steering.paths.append((switch, rule))
+
+
+def entrance(version: Version, backward: bool) -> dict[str, Value]:
+    """How a chain's packets come in, whatever their IP header says.
+
+    A prefix stands for what lies behind a gateway, so frames for other machines are not the
+    chain's.
+    """
+    request, step = version.request, -1 if backward else 1
+    start, end = version.ends[::step]
+    scope = {"in_port": start.port, "vlan_vid": on_vlan(request.vlan or 0)}
+    to_nat = backward and request.nat_addresses and not _bypasses(version)
+    receiver = request.source if backward else request.destination
+    if not to_nat and not _is_just(_packets(version, backward).destination, receiver):
+        scope["eth_dst"] = end.mac
+    return scope
+
+
+def compile_error_passes(version: Version) -> Iterator[Placed]:
+    """Where ordinary traffic is dropped, ICMP errors must still reach the senders of a chain."""
+    for backward in version.directions:
+        end, senders = version.ends[not backward], version.request.matches[backward].source
+        for error in classifier.icmp_errors(senders):
+            match = fields(**error, in_port=end.port, vlan_vid=on_vlan(version.request.vlan or 0))
+            yield end.switch, Rule(Table.CLASSIFY, pipeline.EXEMPT, match, goto=Table.FORWARD)
+
+
+def _entering(version: Version, backward: bool) -> Iterator[tuple[int, Fields]]:
+    """The priority and match of each entry. A NAT must also see the errors about its packets."""
+    request, priority = version.request, entry_priority(version)
+    match, scope = request.matches[backward], entrance(version, backward)
+    for packets in classifier.packets(match, version.ends[backward].masks_ports, 1):
+        yield priority, fields(**packets, **scope)
+    if request.nat_addresses and backward:  # no other chain has that address
+        yield priority, fields(**classifier.icmp(match.destination), **scope)
+    elif request.nat_addresses and match.protocol is not None:
+        yield pipeline.TOO_BIG, fields(**classifier.too_big(match.destination), **scope)
 
 
 def _guards(version: Version, backward: bool, only: Match | None = None) -> Iterator[Placed]:
     """One set on the port where the packets enter, and one for strays at their last switch.
 
     The first keeps them from chains of lower priority. The second lies below every chain's entries,
-    for what enters by another port may be another chain's.
+    for what enters by another port may be another chain's. It holds on any VLAN, as a machine takes
+    packets for all of its addresses on each. For the same reason nothing is flooded to its address.
     """
-    request, step = version.request, -1 if backward else 1
+    request, step, bypass = version.request, -1 if backward else 1, _bypasses(version)
     start, end = version.ends[::step]
     sender, receiver = (request.source, request.destination)[::step]
-    bypass = version.route is None and request.on_failure == "bypass"
-    match = request.matches[0].replies() if bypass and backward else request.matches[backward]
-    # A prefix stands for what lies behind one gateway. Others' packets are not this chain's.
-    strays = {} if _is_just(match.source, sender) else {"eth_src": start.mac}
-    if not _is_just(match.destination, receiver):
-        strays["eth_dst"] = end.mac
+    match = _packets(version, backward)
+    strays: dict[str, Value] = {"eth_dst": end.mac}
+    if not _is_just(match.source, sender):
+        strays["eth_src"] = start.mac
     goto, tag = (Table.FORWARD, 0) if bypass else (None, GUARD_TAG | version.number)
     fragments = [] if bypass else classifier.fragments(only or match)
     for place, priority, scope in (
-        (start, entry_priority(version) - 1, {"in_port": start.port}),
+        (start, entry_priority(version) - 1, entrance(version, backward)),
         (end, pipeline.STRAYS + request.priority + MAX_PRIORITY, strays),
     ):
         for packets in classifier.packets(only or match, place.masks_ports, bypass) + fragments:
             guarded = fields(**packets, **scope)
             yield place.switch, Rule(Table.CLASSIFY, priority, guarded, goto=goto, tag=tag)
             yield place.switch, _capture(guarded)
+    if not bypass:
+        yield end.switch, _no_flood(receiver)
+
+
+@lru_cache(maxsize=4096)
+def _no_flood(address: str) -> Rule:
+    return Rule(Table.FLOOD, pipeline.NO_FLOOD, fields(**classifier.towards(ip_network(address))))
+
+
+def _bypasses(version: Version) -> bool:
+    return version.route is None and version.request.on_failure == "bypass"
+
+
+def _packets(version: Version, backward: bool) -> Match:
+    matches = version.request.matches
+    return matches[0].replies() if backward and _bypasses(version) else matches[backward]
 
 
 def _capture(match: Fields) -> Rule:
@@ -199,14 +262,20 @@ def _is_just(prefix: Prefix, address: str) -> bool:
 
 
 def _nat_responder(version: Version) -> Iterator[Placed]:
-    """Answers the destination's ARP for the NAT address, even while the controller is away."""
+    """Questions for the NAT address from the destination's port go to the controller. The switch
+    itself answers the destination's ARP, even while the controller is away."""
     request, end = version.request, version.ends[1]
-    if request.nat_addresses and ":" not in request.destination:
-        nat, asker = (int(ip_address(a)) for a in (request.nat_addresses[-1], request.destination))
-        mac = labels.nat_mac(version.number)
-        question = fields(
-            in_port=end.port, eth_type=ARP, arp_op=1, arp_sha=end.mac, arp_spa=asker, arp_tpa=nat
+    if not request.nat_addresses:
+        return
+    nat, asker = (int(ip_address(a)) for a in (request.nat_addresses[-1], request.destination))
+    question = {"in_port": end.port, "vlan_vid": on_vlan(request.vlan or 0)}
+    if ":" in request.destination:
+        question.update(
+            eth_type=IPV6, ip_proto=ICMPV6, icmpv6_type=SOLICITATION, ipv6_nd_target=nat
         )
+    else:
+        question.update(eth_type=ARP, arp_op=1, arp_tpa=nat)
+        mac = labels.nat_mac(version.number)
         answer = fields(
             eth_src=mac,
             eth_dst=end.mac,
@@ -216,4 +285,6 @@ def _nat_responder(version: Version) -> Iterator[Placed]:
             arp_tha=end.mac,
             arp_tpa=asker,
         )
-        yield end.switch, Rule(Table.ADMIT, pipeline.NAT_ARP, question, IN_PORT, rewrite=answer)
+        known = fields(**question, arp_sha=end.mac, arp_spa=asker)
+        yield end.switch, Rule(Table.ADMIT, pipeline.NAT_ARP, known, IN_PORT, rewrite=answer)
+    yield end.switch, Rule(Table.ADMIT, pipeline.NAT_ASKED, fields(**question), goto=Table.PUNT)

@@ -1,62 +1,49 @@
 """What the controller does with the frames that switches send it.
 
-Each port has an allowance. An endpoint that spends it is muted for a while by a rule in its switch,
-so it costs nobody else anything. Its traffic that rules already forward is not affected.
+Probes go to discovery. A labelled frame is a function's ICMP error. Any other frame teaches where
+its source MAC is. Then ARP and neighbour discovery are passed on only if their sender is who it
+says, and all else is given back to its switch once that has the rules for it.
 """
 
 from __future__ import annotations
 
-import logging
 from functools import partial
-from math import inf
+from typing import NamedTuple
 
 from ncp_ryu.control.base import frames
 from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.base.frames import Ethernet, Neighbour
-from ncp_ryu.control.base.loop import Loop
-from ncp_ryu.control.base.rules import TABLE, Rule, Table, fields
+from ncp_ryu.control.base.loop import Loop, settle
+from ncp_ryu.control.base.version import Address
 from ncp_ryu.control.chains.matches import Matches
-from ncp_ryu.control.compile import pipeline
-from ncp_ryu.control.network.discovery import Discovery
+from ncp_ryu.control.ingress.allowances import Allowances
+from ncp_ryu.control.ingress.delivery import Delivery, send
+from ncp_ryu.control.network.discovery import SETTLE, Discovery
 from ncp_ryu.control.network.endpoints import Endpoints
-from ncp_ryu.control.network.topology import Port, Topology
-from ncp_ryu.control.reconcile.flows import Flows
-from ncp_ryu.control.reconcile.forwarding import Forwarding
+from ncp_ryu.control.network.parts import Port
+from ncp_ryu.control.network.stations import Mac, Stations
 from ncp_ryu.model import labels, lldp
 
-log = logging.getLogger("ncp")
 
-PORT_RATE, PORT_BURST = 250, 1000
-"""Frames a second from one port, and at once, before it is muted."""
-WORK_RATE, WORK_BURST = 100, 400
-"""Those of them that we act on. It is less, so that answering one port never mutes another."""
-BROADCAST_RATE, BROADCAST_BURST = 2000, 10_000
-"""Packet-outs a second, and at once, that one port's broadcasts may cause."""
-MUTE = 2.0
-ECHO_WITHIN = 0.9
-"""Seconds for which a broadcast is remembered, so that it cannot circle."""
-UNREACHABLE = 1.0
-"""Seconds that a switch drops frames for a MAC that we know no way to."""
+class _Heard(NamedTuple):
+    port: Port
+    frame: bytes
+    header: Ethernet
+    said: Neighbour | None
 
+    @property
+    def claimed(self) -> Address | None:
+        claimed = self.said and self.said.claimed
+        return Address(str(claimed), self.header.vlan) if claimed else None
 
-class _Bucket:
-    def __init__(self, rate: float, burst: float) -> None:
-        self._rate, self._burst = rate, burst
-        self._left, self._at = burst, 0.0
+    @property
+    def wanted(self) -> Address | None:
+        wanted = self.said and self.said.wanted
+        return Address(str(wanted), self.header.vlan) if wanted else None
 
-    def spend(self, now: float, cost: float) -> bool:
-        self._left, self._at = min(self._burst, self._left + (now - self._at) * self._rate), now
-        if self._left < cost:
-            return False
-        self._left -= cost
-        return True
-
-
-class _Allowance:
-    def __init__(self) -> None:
-        self.frames = _Bucket(PORT_RATE, PORT_BURST)
-        self.work = _Bucket(WORK_RATE, WORK_BURST)
-        self.broadcasts = _Bucket(BROADCAST_RATE, BROADCAST_BURST)
+    @property
+    def claimed_mac(self) -> int:
+        return frames.claimed_mac(frames.untagged(self.frame))
 
 
 class PacketIns:
@@ -64,175 +51,139 @@ class PacketIns:
         self,
         loop: Loop,
         events: Events,
-        topology: Topology,
-        flows: Flows,
+        allowances: Allowances,
         discovery: Discovery,
+        stations: Stations,
         endpoints: Endpoints,
-        forwarding: Forwarding,
         matches: Matches,
-        default_forwarding: bool,
+        delivery: Delivery,
     ) -> None:
         self._loop = loop
         self._counts = events.counts
-        self._topology = topology
-        self._flows = flows
+        self._allowances = allowances
         self._discovery = discovery
+        self._stations = stations
         self._endpoints = endpoints
-        self._forwarding = forwarding
         self._matches = matches
-        self._default_forwarding = default_forwarding
-        self._allowances: dict[Port, _Allowance] = {}
-        self._broadcasts: dict[bytes, Port] = {}
-        self._unreachable: set[tuple[str, int]] = set()
+        self._delivery = delivery
+        self._moving: set[tuple[Mac, Port]] = set()
 
     def receive(self, port: Port, frame: bytes) -> None:
         try:
-            header = frames.ethernet(frame)
-            if header.type == lldp.ETHERTYPE:
-                if port.peer or self._afford_frame(port):
-                    self._discovery.receive(port, frame)
-            elif self._afford_frame(port) and header.source != labels.CONTROLLER:
-                said = frames.neighbour(frame)
-                if self._is_answer(port, header, said) or self._spend(self._allowance(port).work):
-                    self._when_settled(port, frame, header, said)
+            header, inner = frames.ethernet(frame), frames.untagged(frame)
+            if header.type in (lldp.ETHERTYPE, lldp.BRIDGED):
+                if self._allowances.probe(port):
+                    self._discovery.receive(port, inner)
+            elif not self._allowances.frame(port):
+                pass
+            elif label := labels.read(header.destination):
+                if label[1] and self._allowances.work(port):
+                    self._delivery.error(port, inner, label[0])
+            elif _is_a_machines(header.source):
+                heard = _Heard(port, frame, header, frames.neighbour(inner))
+                if self._is_answer(heard) or self._allowances.work(port):
+                    self._when_settled(heard)
         except ValueError:
             self._counts["malformed_frames"] += 1
 
-    def _is_answer(self, port: Port, header: Ethernet, said: Neighbour | None) -> bool:
+    def _is_answer(self, heard: _Heard) -> bool:
         """Whether a known endpoint is only answering a question, which anyone may have asked."""
-        answers = said and not said.wanted and not frames.is_group(header.destination)
-        return bool(said and answers and str(said.claimed) in port.endpoints)
+        answers = not heard.wanted and not frames.is_group(heard.header.destination)
+        return answers and heard.claimed in heard.port.endpoints
 
-    def _when_settled(
-        self, port: Port, frame: bytes, header: Ethernet, neighbour: Neighbour | None
-    ) -> None:
-        if not port.up or not port.switch.channel:
+    def _when_settled(self, heard: _Heard) -> None:
+        port, claimed = heard.port, heard.claimed
+        if not port.up or not port.switch.channel or port.blocked:
             return
         if port.trunk:
-            if not frames.is_group(header.destination):
-                self._loop.spawn(self._forward(port, frame, header))
+            if claimed and port.bridged and not claimed.is_link_local:
+                if claimed not in self._endpoints.by_address:
+                    self._discovery.segments.heard_inside(port, claimed)
+            elif not heard.said and not frames.is_group(heard.header.destination):
+                self._pass_on(heard)
         elif wait := self._discovery.unsettled_for(port):
-            self._loop.later(wait, partial(self._when_settled, port, frame, header, neighbour))
-        elif (origin := self._broadcasts.get(frame.rstrip(b"\0"), port)) is not port and origin.up:
-            self._discovery.probe(port)  # our own copy came back, over a link not yet discovered
-        elif neighbour:
-            self._learn(port, frame, header, neighbour)
-        elif not frames.is_group(header.destination):
-            self._loop.spawn(self._forward(port, frame, header))
-        elif str(frames.ip_destination(frame)) in self._endpoints.by_ip:
-            pass  # as a broadcast, it would pass around that endpoint's chains
-        elif self._default_forwarding:
-            self._broadcast(port, frame)
+            self._loop.later(wait, partial(self._when_settled, heard))
+        else:
+            source = Mac(heard.header.source, heard.header.vlan)
+            known = self._stations.by_mac.get(source)
+            if known and known.port is not port:
+                if (source, port) not in self._moving:
+                    self._moving.add((source, port))
+                    self._loop.spawn(self._move(source, heard))
+            elif self._learn(source, port):
+                self._pass_on(heard)
 
-    def _learn(self, port: Port, frame: bytes, header: Ethernet, neighbour: Neighbour) -> None:
-        ip, mac = str(neighbour.claimed), header.source
-        ours = mac & labels.PREFIX_MASK in (labels.LABELS, labels.OURS)
-        if ours or not mac or frames.is_group(mac) or self._matches.nat_number(ip):
+    def _learn(self, mac: Mac, port: Port) -> bool:
+        learned = self._stations.learn(mac, port, self._endpoints.by_mac.__contains__)
+        self._counts["refused_claims"] += not learned
+        return learned
+
+    async def _move(self, mac: Mac, heard: _Heard) -> None:
+        """A known MAC is on another port. It has moved, is being stolen, or came by a loop."""
+        port, holders = heard.port, self._endpoints.by_mac
+        try:
+            self._discovery.probe(port)
+            checks = [self._endpoints.check(each.address) for each in holders.get(mac, ())]
+            await settle([self._loop.sleep(SETTLE), *checks])
+        finally:
+            self._moving.remove((mac, port))
+        if not port.is_edge or any(each.port is not port for each in holders.get(mac, ())):
+            self._counts["refused_claims"] += port.is_edge
+        elif self._learn(mac, port) and heard.claimed:  # any other frame might only circle again
+            self._pass_on(heard)
+
+    def _pass_on(self, heard: _Heard) -> None:
+        claimed, wanted = heard.claimed, heard.wanted
+        if not heard.said:
+            if heard.header.destination & labels.PREFIX_MASK != labels.OURS:
+                self._loop.spawn(self._delivery.by_the_rules(heard.port, heard.frame, heard.header))
+        elif not claimed:
+            if wanted:
+                self._endpoints.asking.heard_probe(wanted)
+            self._relay(heard)
+        elif not _is_a_machines(heard.claimed_mac) or self._matches.nat_number(claimed):
             self._counts["refused_claims"] += 1
-        elif neighbour.claimed is None or self._endpoints.claim(ip, mac, port):
-            self._relay(port, frame, header, neighbour)
-        else:
-            self._loop.spawn(self._contest(port, frame, header, neighbour))
-
-    async def _contest(self, port: Port, frame: bytes, header: Ethernet, said: Neighbour) -> None:
-        if await self._endpoints.contest(str(said.claimed), header.source, port):
-            self._relay(port, frame, header, said)
-
-    def _relay(self, port: Port, frame: bytes, header: Ethernet, said: Neighbour) -> None:
-        """Pass on an ARP or neighbour discovery message whose sender is who it says."""
-        if said.wanted and (number := self._matches.nat_number(str(said.wanted))):
-            _send(
-                port,
-                frames.answer(labels.nat_mac(number), said.wanted, header.source, said.claimed),
-            )
-        elif not frames.is_group(header.destination):
-            if known := self._endpoints.by_mac.get(header.destination):
-                self._forwarding.reach(known[0], port.switch)
-                if known[0].port is not port:
-                    _send(known[0].port, frame)
-        elif said.wanted != said.claimed and (
-            target := self._endpoints.by_ip.get(str(said.wanted))
+        elif self._endpoints.claim(claimed, heard.claimed_mac, heard.port) or (
+            self._endpoints.is_elsewhere(claimed, heard.port)
         ):
-            # Ask just the known holder. If the question comes again, the holder may have moved.
-            asker, when = target.last_asked
-            target.last_asked = (header.source, self._loop.now)
-            if asker == header.source and self._loop.now - when < 1.5:
-                self._broadcast(port, frame)
-            elif target.port is not port:
-                _send(target.port, frame)
+            self._relay(heard)
         else:
-            self._broadcast(port, frame)
+            self._loop.spawn(self._contest(heard, claimed))
 
-    async def _forward(self, port: Port, frame: bytes, header: Ethernet) -> None:
-        """A frame for which its switch had no rule. Make the rules, then give it back."""
-        mac, switch = header.destination, port.switch
-        if mac & labels.PREFIX_MASK == labels.OURS:
-            return
-        if mac not in self._endpoints.by_mac:
-            self._drop_for_a_while(switch.name, mac)
-            wanted = frames.ip_destination(frame)
-            if wanted and not port.trunk and self._afford_broadcast(port):
-                await self._endpoints.find(str(wanted), (UNREACHABLE,))
-        known = self._endpoints.by_mac.get(mac)
-        way = self._forwarding.reach(known[0], switch) if known else None
-        if way:
-            await self._flows.drain(way)
-        if not way or self._flows.complaint([("route", mac)], way):
-            self._drop_for_a_while(switch.name, mac)
-        elif switch.channel:
-            switch.channel.send_frame(frame, [TABLE], in_port=port.number)
+    async def _contest(self, heard: _Heard, claimed: Address) -> None:
+        if await self._endpoints.contest(claimed, heard.claimed_mac, heard.port):
+            self._relay(heard)
+        elif heard.wanted and heard.wanted != claimed and heard.header.type == frames.ARP:
+            self._answer_without_the_claim(heard, heard.wanted)
 
-    def _drop_for_a_while(self, switch: str, mac: int) -> None:
-        def lift() -> None:
-            self._unreachable.remove((switch, mac))
-            self._flows.want(("unreachable", switch, mac), [])
+    def _relay(self, heard: _Heard) -> None:
+        if heard.wanted and (number := self._matches.nat_number(heard.wanted)):
+            self._answer(heard, labels.nat_mac(number))
+        else:
+            self._delivery.directly(heard.port, heard.frame)
 
-        if (switch, mac) not in self._unreachable:
-            self._unreachable.add((switch, mac))
-            rule = Rule(Table.FORWARD, pipeline.UNREACHABLE, fields(eth_dst=mac))
-            self._flows.want(("unreachable", switch, mac), [(switch, rule)])
-            self._loop.later(UNREACHABLE, lift)
+    def _answer_without_the_claim(self, heard: _Heard, wanted: Address) -> None:
+        """A machine with several cards asks from each in the name of any of its addresses."""
+        assert heard.said and heard.said.wanted
+        known = self._endpoints.by_address.get(wanted)
+        if number := self._matches.nat_number(wanted):
+            self._answer(heard, labels.nat_mac(number))
+        elif (
+            known
+            and known.port is not heard.port
+            and not self._endpoints.is_elsewhere(wanted, heard.port)
+        ):
+            self._answer(heard, known.mac)
+        else:
+            question = frames.question(heard.header.source, heard.said.wanted)
+            self._delivery.directly(heard.port, frames.tagged(question, wanted.vlan))
 
-    def _broadcast(self, port: Port, frame: bytes) -> None:
-        if self._afford_broadcast(port):
-            unpadded = frame.rstrip(b"\0")
-            self._broadcasts[unpadded] = port
-            self._loop.later(ECHO_WITHIN, lambda: self._broadcasts.pop(unpadded, None))
-            self._endpoints.broadcast(frame, skip=port)
-
-    def _afford_broadcast(self, port: Port) -> bool:
-        return self._spend(self._allowance(port).broadcasts, len(self._topology.switches))
-
-    def _afford_frame(self, port: Port) -> bool:
-        if self._spend(self._allowance(port).frames, inf if port.muted else 1):
-            return True
-        if not port.muted and not port.trunk:
-            log.warning("%s sends the controller too much; muted for %g s", port, MUTE)
-            self._mute(port, True)
-            self._loop.later(MUTE, partial(self._mute, port, False))
-        return False
-
-    def _spend(self, bucket: _Bucket, cost: float = 1) -> bool:
-        enough = bucket.spend(self._loop.now, cost)
-        self._counts["dropped_packet_ins"] += not enough
-        return enough
-
-    def _allowance(self, port: Port) -> _Allowance:
-        allowance = self._allowances.get(port) or _Allowance()
-        if port.up:
-            self._allowances[port] = allowance
-        return allowance
-
-    def _mute(self, port: Port, muted: bool) -> None:
-        self._topology.mute(port, muted)
-        rule = Rule(Table.PUNT, pipeline.MUTED, fields(in_port=port.number))
-        self._flows.want(("muted", port), [(port.switch.name, rule)] if muted else [])
-
-    def port_changed(self, port: Port) -> None:
-        if not port.up:
-            self._allowances.pop(port, None)
+    def _answer(self, heard: _Heard, mac: int) -> None:
+        assert heard.said and heard.said.wanted
+        answer = frames.answer(mac, heard.said.wanted, heard.header.source, heard.said.claimed)
+        send(heard.port, frames.tagged(answer, heard.header.vlan))
 
 
-def _send(port: Port, frame: bytes) -> None:
-    if port.switch.channel:
-        port.switch.channel.send_frame(frame, [port.number])
+def _is_a_machines(mac: int) -> bool:
+    ours = mac & labels.PREFIX_MASK in (labels.LABELS, labels.OURS)
+    return bool(mac) and not ours and not frames.is_group(mac)

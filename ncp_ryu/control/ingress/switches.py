@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import logging
+from functools import partial
 
+from ncp_ryu.control.base.events import Events
+from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.base.rules import Channel, Counted, port_meter_ids
 from ncp_ryu.control.compile import pipeline
 from ncp_ryu.control.ingress.packet_ins import PacketIns
-from ncp_ryu.control.network.topology import Switch, Topology
+from ncp_ryu.control.network.parts import Switch
+from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.counters import Counters
 from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.control.trace.tracer import Tracer
 
 log = logging.getLogger("ncp")
+
+STILL_THERE = 1.0
+"""Seconds for a switch to show that it is alive, when another comes with its datapath id."""
+REMEMBER = 600.0
 
 
 class Switches:
@@ -20,6 +28,8 @@ class Switches:
 
     def __init__(
         self,
+        loop: Loop,
+        events: Events,
         topology: Topology,
         flows: Flows,
         packet_ins: PacketIns,
@@ -27,6 +37,8 @@ class Switches:
         tracer: Tracer,
         default_forwarding: bool,
     ) -> None:
+        self._loop = loop
+        self._events = events
         self._topology = topology
         self._flows = flows
         self._packet_ins = packet_ins
@@ -35,11 +47,22 @@ class Switches:
         self._fixed = list(pipeline.fixed_rules(default_forwarding))
         self._connected: dict[Channel, Switch] = {}
         self._channels: dict[int, Channel] = {}
+        self._duplicates: dict[Channel, int] = {}
+        self._served: set[str] = set()
+        """The switches that have had our rules."""
 
     async def opened(self, dpid: int, channel: Channel) -> None:
-        if dpid in self._channels:
-            self._channels[dpid].close("it connected again")
+        while first := self._channels.get(dpid):
+            answer = first.barrier()
+            if await self._loop.wait(answer, STILL_THERE) and not answer.error:
+                if not channel.closed:
+                    self._set_aside(dpid, first, channel)
+                return
+            first.close("it connected again")
+        if channel.closed:
+            return
         switch = self._topology.switch(dpid)
+        was_known = bool(switch.ports)
         name = switch.name
         self._connected[channel], self._channels[dpid] = switch, channel
         self._topology.describe(switch, channel.max_meters, channel.ports)
@@ -49,6 +72,9 @@ class Switches:
         if channel not in self._connected:
             return
 
+        if self._flows[name].came_empty and (name in self._served or was_known):
+            self._warn_of_lost_rules(name)
+        self._served.add(name)
         masks_ports = not self._flows.complaint([("mask test", name)], [name])
         if not masks_ports:
             self._flows.want(("mask test", name), [])
@@ -58,6 +84,25 @@ class Switches:
             log.error("%s, so it cannot carry chains", complaint[1])
         self._topology.switch_ready(switch, channel, masks_ports)
 
+    def _set_aside(self, dpid: int, first: Channel, second: Channel) -> None:
+        """It stays connected, or it would only come again, and has its turn when the first goes."""
+        self._duplicates[second] = dpid
+        self._events.warn(
+            id(second),
+            f"duplicate datapath id: two switches, {first.title} and {second.title}, are both "
+            f"s{dpid}, and the second is not used. Give each its own id (Mininet takes it from the "
+            "digits in the name), and each only one connection to this controller",
+        )
+
+    def _warn_of_lost_rules(self, name: str) -> None:
+        self._events.warn(
+            ("empty", name),
+            f"{name} came back without its rules. Unless it was restarted, its fail mode is "
+            "standalone, which lets packets past chains while the controller is away; "
+            "see `ncp switch`",
+        )
+        self._loop.later(REMEMBER, partial(self._events.warn, ("empty", name), None))
+
     def check_meters(self, name: str) -> None:
         """Ordinary traffic must flow even through a switch that offers meters but takes none."""
         switch = self._topology.switches.get(name)
@@ -66,12 +111,16 @@ class Switches:
             self._topology.describe(switch, 0, self._channels[switch.dpid].ports)
 
     def closed(self, channel: Channel, why: str) -> None:
+        if self._duplicates.pop(channel, None) is not None:
+            self._events.warn(id(channel), None)
         if switch := self._connected.pop(channel, None):
             del self._channels[switch.dpid]
             self._flows[switch.name].disconnect()
             self._flows.amend("fixed", {(switch.name, rule.key): None for rule in self._fixed})
             self._flows.want(("mask test", switch.name), [])
             self._topology.switch_lost(switch, why)
+            for other in [c for c, dpid in self._duplicates.items() if dpid == switch.dpid]:
+                other.close("its datapath id is free now")
 
     def port_changed(self, channel: Channel, number: int) -> None:
         if switch := self._connected.get(channel):

@@ -4,6 +4,9 @@ Every probe carries a fresh random number, so none can be forged. A new link mus
 for the purpose, both ways and promptly, so a recorded one proves nothing. And no link is declared
 dead by the clock alone: barriers first show that its probes left one switch and that nothing from
 the other is still waiting to be read, so a busy controller or switch raises no false alarm.
+
+An ordinary switch between two ports is a link like any other. Where one joins more ports, or has
+endpoints too, segments.py takes over.
 """
 
 from __future__ import annotations
@@ -14,10 +17,13 @@ from collections import deque
 from dataclasses import dataclass, field
 from functools import partial
 
+from ncp_ryu.control.base import frames
 from ncp_ryu.control.base.loop import Future, Loop, settle
 from ncp_ryu.control.base.rules import Channel
 from ncp_ryu.control.network.endpoints import Endpoints
-from ncp_ryu.control.network.topology import Port, Switch, Topology
+from ncp_ryu.control.network.parts import Muted, Port, Switch
+from ncp_ryu.control.network.segments import Segments
+from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model import labels, lldp
 
@@ -32,7 +38,10 @@ SETTLE = 0.3
 """How long a new port has to show that it leads to a switch, before its endpoints are heard."""
 FLAP_MEMORY, LONGEST_HOLD = 30.0, 5.0
 
-_SOURCE = labels.CONTROLLER.to_bytes(6, "big")
+MTUS = (1280, 1350, 1400, 1450, 1492, 1500, 8950, 9000)
+"""The sizes of the probes with which a new link is measured."""
+
+_SOURCE = labels.PROBER.to_bytes(6, "big")
 
 
 @dataclass
@@ -44,10 +53,16 @@ class _Watch:
     testing: bool = False
     candidate: Port | None = None
     arrived: Future[None] | None = None
+    direct: bool = False
+    """Whether plain LLDP from here has reached the peer or the candidate."""
+    measured: bool = False
 
 
 class Discovery:
-    def __init__(self, loop: Loop, topology: Topology, endpoints: Endpoints) -> None:
+    def __init__(
+        self, loop: Loop, topology: Topology, endpoints: Endpoints, segments: Segments
+    ) -> None:
+        self.segments = segments
         self._loop = loop
         self._topology = topology
         self._endpoints = endpoints
@@ -58,13 +73,15 @@ class Discovery:
     def unsettled_for(self, port: Port) -> float:
         """Seconds to wait before taking what comes from a port as an endpoint's word."""
         watch = self._watches.get(port)
-        if watch is None or (watch.candidate and not port.trunk):
+        if watch is None or (
+            watch.candidate and not port.trunk and _may_link(port, watch.candidate)
+        ):
             return SETTLE
         return max(0.0, watch.settled_at - self._loop.now)
 
     def receive(self, port: Port, frame: bytes) -> None:
         """Take in an LLDP frame. ValueError if it is malformed, forged or stale."""
-        message = lldp.parse(frame)
+        message, bridged = lldp.parse(frame), frames.ethernet(frame).type == lldp.BRIDGED
         if message is None or port not in self._watches:
             return
         if message.kind == lldp.ECHO:
@@ -75,11 +92,16 @@ class Discovery:
         if not origin or not watch or message.proof not in watch.proofs:
             raise ValueError("not a probe that we sent lately")
         if port in (origin.peer, watch.candidate):
+            watch.direct |= not bridged
             self._heard(watch)
             if origin.peer and not origin.confirmed:
-                self._topology.link(origin, port)
+                self._topology.link(origin, port, origin.bridged)
+            if len(frame) - 14 > (origin.link_mtu or MTUS[0] - 1):
+                self._topology.set_link_mtu(origin, min(len(frame) - 14, MTUS[-1]))
         elif origin is not port:
-            self._consider(origin, port)
+            if bridged:
+                self.segments.crossed(origin, port)
+            self._consider(origin, port, bridged)
 
     def _echo(self, port: Port, message: lldp.Lldp) -> None:
         host = self._topology.hosts.get(message.chassis.decode())
@@ -96,7 +118,7 @@ class Discovery:
         watch = self._watches[port]
         if proof not in watch.proofs:
             self.probe(port)
-        elif not port.peer:
+        elif not port.peer and not port.blocked:
             self._heard(watch)
             if host.port is not port or not host.confirmed:
                 watch.due = 0
@@ -120,6 +142,14 @@ class Discovery:
         elif port not in self._watches:
             self._watches[port] = _Watch(self._loop.now + (0 if port.endpoints else SETTLE))
             self.probe(port)
+            self._settle(port)
+
+    def _settle(self, port: Port) -> None:
+        if port in self._watches and not port.settled:
+            if wait := self.unsettled_for(port):
+                self._loop.later(wait, partial(self._settle, port))
+            else:
+                self._topology.settle(port)
 
     async def _patrol(self, switch: Switch, channel: Channel) -> None:
         await self._loop.sleep(TICK * (switch.dpid * 0.618 % 1))  # out of step with the others
@@ -136,17 +166,29 @@ class Discovery:
                     idle = not port.trunk and not port.host
                     watch.due = self._loop.now + (interval + EDGE_INTERVAL if idle else interval)
                     watch.due -= TICK / 2
-                    self.probe(port)
+                    self.probe(port, both=bool(port.host) and watch.due % EDGE_INTERVAL < TICK)
+                    self._measure(port, watch)
             await self._loop.sleep(TICK)
 
-    def probe(self, port: Port) -> None:
+    def probe(self, port: Port, *, both: bool = True, size: int = 0) -> None:
+        """Send plain LLDP and, unless that is known to be enough, a bridged probe."""
         watch = self._watches.get(port)
         if watch and port.switch.channel:
-            proof = secrets.token_bytes(12)
-            watch.proofs.append(proof)
-            watch.unanswered = _far_end_ready(port)
-            probe = lldp.Lldp(lldp.PROBE, port.switch.name.encode(), b"%d" % port.number, proof)
-            port.switch.channel.send_frame(lldp.build(_SOURCE, probe), [port.number])
+            if not size:
+                watch.proofs.append(secrets.token_bytes(12))
+                watch.unanswered = _far_end_ready(port)
+            name, number = port.switch.name.encode(), b"%d" % port.number
+            probe = lldp.Lldp(lldp.PROBE, name, number, watch.proofs[-1])
+            enough = (port.peer and not port.bridged) or (port.host and not both)
+            for bridged in (False,) if enough else (False, True):
+                frame = lldp.build(_SOURCE, probe, bridged=bridged).ljust(size, b"\0")
+                port.switch.channel.send_frame(frame, [port.number])
+
+    def _measure(self, port: Port, watch: _Watch) -> None:
+        if port.peer and port.confirmed and port < port.peer and not watch.measured:
+            watch.measured = True
+            for mtu in MTUS:
+                self.probe(port, size=14 + mtu)
 
     async def _check(self, port: Port, watch: _Watch) -> None:
         """A probe went missing. Find out whether the link or host is really gone."""
@@ -179,24 +221,29 @@ class Discovery:
             await _caught_up(far)
         return arrived.done
 
-    def _consider(self, a: Port, b: Port) -> None:
+    def _consider(self, a: Port, b: Port, bridged: bool) -> None:
         watches = self._watches[a], self._watches[b]
-        if a.peer or b.peer or a.host or b.host or any(watch.testing for watch in watches):
+        if a.peer or b.peer or (a.blocked and b.blocked) or any(watch.testing for watch in watches):
             return
-        if a.endpoints or b.endpoints:
+        if not _may_link(a, b):
             # Endpoints that pass our probes along do not make a link. But these may be gone.
             for address in (*a.endpoints, *b.endpoints):
                 self._endpoints.check(address)
-            return
+            if a.blocked or b.blocked or not (bridged or a.switch is b.switch):
+                return
         for watch, candidate in zip(watches, (b, a)):
             watch.proofs.clear()
-            watch.testing, watch.candidate = True, candidate
+            watch.testing, watch.candidate, watch.direct, watch.measured = (
+                True,
+                candidate,
+                False,
+                False,
+            )
         self._loop.spawn(self._prove(a, b, watches))
 
     async def _prove(self, a: Port, b: Port, watches: tuple[_Watch, _Watch]) -> None:
         def unchanged() -> bool:
-            same = self._watches.get(a) is watches[0] and self._watches.get(b) is watches[1]
-            return same and not (a.host or b.host or a.endpoints or b.endpoints)
+            return self._watches.get(a) is watches[0] and self._watches.get(b) is watches[1]
 
         try:
             there = self._loop.spawn(self._crosses(a, watches[0], b, copies=1))
@@ -205,12 +252,13 @@ class Discovery:
                 there.result() and back.result() and unchanged()
             ):
                 return
-            hold = self._hold(min(str(a), str(b)))
-            if hold or a.switch is b.switch:
+            if _may_link(a, b) and (hold := self._hold(min(str(a), str(b)))):
                 self._topology.mark_trunks(a, b)
                 await self._loop.sleep(hold)
-            if unchanged() and a.switch is not b.switch:
-                self._topology.link(a, b)
+            if unchanged() and _may_link(a, b):
+                self._topology.link(a, b, bridged=not (watches[0].direct and watches[1].direct))
+            elif unchanged():
+                self.segments.shared(a, b)
         finally:
             for watch in watches:
                 watch.testing, watch.candidate, watch.due = False, None, 0
@@ -231,11 +279,16 @@ class Discovery:
             self._loop.later(FLAP_MEMORY - quiet, lambda: self._forgive(link))
 
 
+def _may_link(a: Port, b: Port) -> bool:
+    machines = a.host or b.host or not all(x.is_link_local for x in (*a.endpoints, *b.endpoints))
+    return not machines and a.switch is not b.switch
+
+
 def _far_end_ready(port: Port) -> bool:
     """Whether someone is there to report a probe sent from this port."""
     if port.peer:
         return port.peer.switch.channel is not None
-    return bool(port.host and port.host.key and not port.muted)
+    return bool(port.host and port.host.key and port.muted < Muted.ALL)
 
 
 async def _caught_up(*ports: Port) -> None:

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.base.version import Route
-from ncp_ryu.control.network.topology import Port, Topology
+from ncp_ryu.control.network.parts import Port
+from ncp_ryu.control.network.topology import Topology
 
 ETHERNET = 1500
 

@@ -3,27 +3,26 @@
 A thing is *ready* (confirmed over a live connection), *in doubt* (known, perhaps from before a
 restart, but not confirmed now) or gone. Only what is ready is in the ledger and can take new
 chains. What is in doubt keeps its chains, for it may still be forwarding, until its grace ends.
-
-Only `Topology` writes to a switch, a port or a host.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Callable
 
+import networkx as nx
+
 from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.events import Events
-from ncp_ryu.control.base.loop import Loop, Timer
+from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.base.rules import Channel
-from ncp_ryu.control.base.version import Route
+from ncp_ryu.control.base.version import Address, Route
+from ncp_ryu.control.network.parts import ComputeHost, Muted, Port, Switch
 from ncp_ryu.control.store.records import HostRecord, SwitchRecord
 from ncp_ryu.control.store.sqlite import Store
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.config import Config
 from ncp_ryu.model.ledger import Ledger
-from ncp_ryu.model.network import Site
 from ncp_ryu.model.units import ONE, amount
 
 AVOID_AFTER = 1.0
@@ -34,76 +33,8 @@ RESTART_GRACE = 12.0
 """The same after the controller starts, or loses its last switch: the fault is then likely on its
 own side, while the network goes on forwarding. Open vSwitch retries every 8 s at the slowest."""
 UNKNOWN_SPEED = 1000 * ONE
-
-
-@dataclass(eq=False)
-class Switch:
-    dpid: int
-    name: str
-    ports: dict[int, Port] = field(default_factory=dict, repr=False)
-    """Only the ports that are up."""
-    max_meters: int = 0
-    masks_ports: bool = False
-    channel: Channel | None = None
-    """Set while the switch is ready."""
-    avoided: bool = False
-    timer: Timer = field(default_factory=Timer)
-
-
-@dataclass(eq=False)
-class Port:
-    switch: Switch
-    number: int
-    speed: int
-    trunk: bool = False
-    """It has led to a switch since it came up, so it never takes broadcasts or endpoints."""
-    peer: Port | None = field(default=None, repr=False)
-    confirmed: bool = False
-    """Whether the link to `peer` is ready."""
-    host: ComputeHost | None = field(default=None, repr=False)
-    endpoints: dict[str, None] = field(default_factory=dict)
-    """Addresses, the longest unchecked first."""
-    muted: bool = False
-    link_mtu: int | None = None
-    """Of the link to `peer`, once that is measured."""
-
-    def __str__(self) -> str:
-        return f"{self.switch.name}:{self.number}"
-
-    def __lt__(self, other: Port) -> bool:
-        return (self.switch.dpid, self.number) < (other.switch.dpid, other.number)
-
-    @property
-    def up(self) -> bool:
-        return self.switch.ports.get(self.number) is self
-
-    @property
-    def mtu(self) -> int | None:
-        """None for an endpoint's port: OpenFlow does not tell."""
-        return self.host.mtu if self.host else self.link_mtu
-
-    @property
-    def site(self) -> Site:
-        return Site(self.switch.name, f"{self}<")
-
-    @property
-    def out(self) -> str:
-        """The ledger's id for the link that leaves by this port."""
-        return f"{self}>"
-
-
-@dataclass(eq=False)
-class ComputeHost:
-    name: str
-    capacity: int
-    bandwidth: int | None
-    types: frozenset[str] = frozenset()
-    mtu: int | None = None
-    port: Port | None = None
-    key: bytes | None = None
-    """What its agent signs LLDP with. Set while the agent is connected."""
-    confirmed: bool = False
-    timer: Timer = field(default_factory=Timer)
+DOUBTFUL_SPEED = 10 * ONE
+"""A port that reports no more than this does not know. Taps say 10 Mb/s, and some fast cards 0."""
 
 
 class Topology:
@@ -119,6 +50,7 @@ class Topology:
         self._events = events
         self._changes = changes
         self._patient_until = -1.0
+        self._islands: dict[Switch, int] | None = None
 
     def port(self, switch: str, number: int) -> Port | None:
         return self.switches[switch].ports.get(number) if switch in self.switches else None
@@ -135,16 +67,35 @@ class Topology:
         return channel
 
     def bandwidth(self, port: Port) -> int:
-        """Of the link on a port: as stated for it, else the default, else the port's speed."""
-        stated, speed = None, port.speed
-        if port.peer:
-            edge = self._config.edge(_place(port), _place(port.peer))
-            stated = edge and edge.bandwidth
-            speed = min(speed or port.peer.speed, port.peer.speed or speed)
-        elif port.host and port.host.bandwidth:
-            return port.host.bandwidth
-        stated = stated or self._config.default_bandwidth
-        return amount(stated) if stated else speed or UNKNOWN_SPEED
+        return self.known_bandwidth(port) or UNKNOWN_SPEED
+
+    def known_bandwidth(self, port: Port) -> int | None:
+        """Of the link on a port: as stated for it, else the default, else as its ports report."""
+        config, ends = self._config, (port, port.peer) if port.peer else (port,)
+        edge = port.peer and config.edge(port.place, port.peer.place)
+        if edge and edge.bandwidth:
+            return amount(edge.bandwidth)
+        stated = [amount(config.speeds[end.place]) for end in ends if end.place in config.speeds]
+        if port.host and port.host.bandwidth:
+            stated.append(port.host.bandwidth)
+        if not stated and config.default_bandwidth:
+            return amount(config.default_bandwidth)
+        return min(
+            stated or [end.speed for end in ends if end.speed > DOUBTFUL_SPEED], default=None
+        )
+
+    def are_joined(self, a: Switch, b: Switch) -> bool:
+        """Whether links, even ones in doubt, lead from one switch to the other."""
+        if self._islands is None:
+            graph = nx.Graph((p.switch, p.peer.switch) for p in self.links() if p.peer)
+            found = enumerate(nx.connected_components(graph))
+            self._islands = {switch: number for number, island in found for switch in island}
+        return self._islands.get(a, a) == self._islands.get(b, b)
+
+    def links(self) -> list[Port]:
+        """Each link by its first port, those in doubt too."""
+        ports = (port for switch in self.switches.values() for port in switch.ports.values())
+        return [port for port in ports if port.peer and port < port.peer]
 
     def delay(self, a: tuple[str, int], b: tuple[str, int]) -> int:
         edge = self._config.edge(a, b)
@@ -163,12 +114,15 @@ class Topology:
         for name, record in records.items():
             switch = self.switch(int(name[1:]))
             switch.max_meters, switch.masks_ports = record.max_meters, record.masks_ports
-            switch.ports = {n: Port(switch, n, speed) for n, speed in record.speeds.items()}
+            switch.ports = {n: Port(switch, n, speed, True) for n, speed in record.speeds.items()}
             switch.timer = self._loop.later(RESTART_GRACE, partial(self._forget, switch))
         for name, record in records.items():
             for number, peer in record.peers.items():
                 port = self.switches[name].ports[number]
                 port.trunk, port.peer = True, self.port(*peer)
+                port.bridged = number in record.bridged
+            for number in record.speeds.keys() & record.blocked:
+                self.switches[name].ports[number].blocked = True
         for name, known in self._store.take(HostRecord).items():
             host = self.hosts[name] = ComputeHost(name, known.capacity, known.bandwidth)
             host.port = self.port(known.switch, known.port)
@@ -228,18 +182,28 @@ class Topology:
                 self.detach(port.host, f"{port} is down")
             self._refresh(port)
 
-    def mute(self, port: Port, muted: bool) -> None:
-        port.muted = muted
+    def settle(self, port: Port) -> None:
+        port.settled = True
+        self._changes.mark(Changed.SETTLED, port)
 
-    def add_endpoint(self, port: Port, address: str) -> None:
+    def mute(self, port: Port, muted: Muted) -> None:
+        port.muted = muted
+        self._changes.mark(Changed.PORT, port)
+
+    def block(self, port: Port, blocked: bool) -> None:
+        self.unlink(port, "its segment has another link")
+        port.blocked, port.trunk = blocked, False
+        self._refresh(port)
+
+    def add_endpoint(self, port: Port, address: Address) -> None:
         port.endpoints[address] = None
         self._refresh(port)
 
-    def remove_endpoint(self, port: Port, address: str) -> None:
+    def remove_endpoint(self, port: Port, address: Address) -> None:
         del port.endpoints[address]
         self._refresh(port)
 
-    def next_to_check(self, port: Port) -> str:
+    def next_to_check(self, port: Port) -> Address:
         """Each of the addresses on a port in turn."""
         oldest = next(iter(port.endpoints))
         port.endpoints[oldest] = port.endpoints.pop(oldest)
@@ -257,12 +221,14 @@ class Topology:
     # Links
 
     def mark_trunks(self, a: Port, b: Port) -> None:
-        """Two ports lead to each other, but are not to be used as a link, or not yet."""
+        """Two ports lead to each other, but are not to be used as a link yet."""
         a.trunk = b.trunk = True
         self._refresh(a, b)
 
-    def link(self, a: Port, b: Port) -> None:
-        a.peer, b.peer = b, a
+    def link(self, a: Port, b: Port, bridged: bool) -> None:
+        a.peer, b.peer, self._islands = b, a, None
+        a.bridged = b.bridged = bridged
+        a.blocked = b.blocked = False
         a.trunk = b.trunk = a.confirmed = b.confirmed = True
         self._events.emit("link.up", **_ends(a, b))
         self._refresh(a, b)
@@ -276,7 +242,8 @@ class Topology:
     def unlink(self, port: Port, why: str) -> None:
         if peer := port.peer:
             self._doubt_link(port, why)
-            port.peer = peer.peer = port.link_mtu = peer.link_mtu = None
+            port.peer = peer.peer = port.link_mtu = peer.link_mtu = self._islands = None
+            port.bridged = peer.bridged = False
             self._refresh(port, peer)
             far = peer.switch
             if not far.channel:
@@ -352,11 +319,11 @@ class Topology:
         if not port.up or not port.switch.channel:
             return
         if port.peer and port.confirmed:
-            delay = self.delay(_place(port), _place(port.peer))
+            delay = self.delay(port.place, port.peer.place)
             ids = (port.out, port.peer.out)
             self.ledger.add_link(ids, name, port.peer.switch.name, self.bandwidth(port), delay)
         elif port.host or port.endpoints:
-            device = port.host.name if port.host else next(iter(port.endpoints))
+            device = port.host.name if port.host else str(next(iter(port.endpoints)))
             site = self.ledger.add_access(
                 (f"{port}<", port.out), device, name, self.bandwidth(port)
             )
@@ -374,7 +341,9 @@ class Topology:
             switch.max_meters,
             switch.masks_ports,
             {port.number: port.speed for port in ports},
-            {port.number: _place(port.peer) for port in ports if port.peer},
+            {port.number: port.peer.place for port in ports if port.peer},
+            [port.number for port in ports if port.bridged],
+            [port.number for port in ports if port.blocked],
         )
         known = self.switches.get(switch.name) is switch
         self._store.note(SwitchRecord, switch.name, record if known else None)
@@ -404,10 +373,6 @@ class Topology:
             self.set_port(switch, number, None)
         self.ledger.remove_switch(switch.name)
         self._announce(switch)
-
-
-def _place(port: Port) -> tuple[str, int]:
-    return port.switch.name, port.number
 
 
 def _ends(*ports: Port) -> dict[str, object]:

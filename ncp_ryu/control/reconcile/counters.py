@@ -14,7 +14,7 @@ from functools import partial
 from typing import Any, Callable, TypeVar
 
 from ncp_ryu.control.base.loop import Future, Loop, settle
-from ncp_ryu.control.base.rules import GUARD_TAG, Counted
+from ncp_ryu.control.base.rules import GUARD_TAG, Counted, Metered
 from ncp_ryu.control.base.version import Version, twins
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.instances import Instances
@@ -200,14 +200,14 @@ class Counters:
     def _read_meters(
         self, tally: _Tally, version: Version, chosen: Iterable[Hashable]
     ) -> list[Future[Any]]:
-        def see(meter: tuple[str, int], drops: int) -> None:
-            if meter in tally.sources and tally.chain.see(meter, policed=drops):
+        def see(meter: tuple[str, int], metered: Metered) -> None:
+            if meter in tally.sources and tally.chain.see(meter, policed=metered.dropped_packets):
                 self._save(tally)
 
         readings: list[Future[Any]] = []
         for switch, number in _meters(version).intersection(chosen):
             with suppress(Refusal):
-                readings.append(self._topology.channel(switch).read_meter_drops(number))
+                readings.append(self._topology.channel(switch).read_meter(number))
                 _on_answer(readings[-1], partial(see, (switch, number)))
         return readings
 

@@ -100,6 +100,10 @@ class Flows:
                     return name, f"switch {name} rejected {complaint}"
         return None
 
+    def rejects(self, switch: str, table: int, priority: int) -> bool:
+        rejected = self._switches[switch].rejected if switch in self._switches else ()
+        return any(isinstance(key, tuple) and key[:2] == (table, priority) for key in rejected)
+
     def in_sync(self, switch: str) -> bool:
         return switch in self._switches and self._switches[switch].in_sync
 

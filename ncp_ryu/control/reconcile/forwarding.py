@@ -1,56 +1,69 @@
-"""Ordinary traffic: shortest paths to each known MAC, metered to what chains leave of each link.
+"""Ordinary traffic to a known MAC: shortest paths, metered to what chains leave of each link.
 
 The rules for one MAC follow one tree, so they cannot loop. In a small network every switch gets
-them as soon as the endpoint is known. In a large one they reach out only to the switches that have
+them as soon as the station is known. In a large one they reach out only to the switches that have
 sent to it, or have the other end of one of its chains.
+
+A link with an ordinary switch in it is used only if floods use it too. That switch learns from
+both, and would drop frames if they came from different sides.
 """
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from ipaddress import ip_address
 
 from ncp_ryu.control.base.loop import Loop
-from ncp_ryu.control.base.rules import Meter, Rule, Table, fields, port_meter_ids
+from ncp_ryu.control.base.rules import Rule, Table
 from ncp_ryu.control.compile import pipeline
-from ncp_ryu.control.network.endpoints import Endpoint, Endpoints
-from ncp_ryu.control.network.topology import Port, Switch, Topology
+from ncp_ryu.control.network.parts import Port, Switch
+from ncp_ryu.control.network.stations import Mac, Station, Stations
+from ncp_ryu.control.network.topology import Topology
+from ncp_ryu.control.reconcile.flooding import Flooding
 from ncp_ryu.control.reconcile.flows import Flows
+from ncp_ryu.control.reconcile.shares import Shares, meter_id
 
 SMALL_NETWORK = 64
 
 
 class Forwarding:
     def __init__(
-        self, loop: Loop, topology: Topology, endpoints: Endpoints, flows: Flows, default: bool
+        self,
+        loop: Loop,
+        topology: Topology,
+        stations: Stations,
+        flows: Flows,
+        flooding: Flooding,
+        shares: Shares,
     ) -> None:
         self._loop = loop
         self._topology = topology
-        self._endpoints = endpoints
+        self._stations = stations
         self._flows = flows
-        self._default = default
+        self._flooding = flooding
+        self._shares = shares
+        self._was_small = True
         self._trees: dict[Switch, dict[Switch, Port]] = {}
         self._neighbours: dict[Switch, list[Port]] = {}
-        self._routes: dict[int, dict[Switch, Port]] = {}
+        self._routes: dict[Mac, dict[Switch, Port]] = {}
         self._peers: dict[Port, Port] = {}
         self._traits: dict[Switch, tuple[bool, int]] = {}
-        self._stale: dict[int, None] = {}
+        self._stale: dict[Mac, None] = {}
         self._catching_up = False
         self._lingering: dict[tuple[str, int], None] = {}
-        self._ways_of: dict[str, set[tuple[int, str]]] = {}
-        self._users: dict[int, Counter[str]] = {}
+        self._ways_of: dict[str, set[tuple[Mac, str]]] = {}
+        self._users: dict[Mac, Counter[str]] = {}
 
-    def reach(self, endpoint: Endpoint, sender: Switch) -> set[str] | None:
-        """See that a switch can forward to an endpoint. Gives the switches on the way, if any."""
-        if sender.name not in endpoint.senders and not self._is_small:
-            endpoint.senders.add(sender.name)
-            self._endpoints.save(endpoint)
-        self._extend(endpoint.mac, sender.name)
-        way = self._ways(endpoint.port, [sender])
+    def reach(self, station: Station, sender: Switch) -> set[str] | None:
+        """See that a switch can forward to a station. Gives the switches on the way, if any."""
+        if sender.name not in station.senders and not self._is_small:
+            station.senders.add(sender.name)
+            self._stations.save(station)
+        self._extend(station.mac, sender.name)
+        way = self._ways(station.port, [sender])
         return {switch.name for switch in way} if sender in way else None
 
-    def keep_ways(self, chain: str, ways: set[tuple[int, str]]) -> set[str]:
+    def keep_ways(self, chain: str, ways: set[tuple[Mac, str]]) -> set[str]:
         """Replace the ways, each to a MAC from a switch, that exist for a chain's sake.
 
         Gives the switches that lose a rule by it.
@@ -71,74 +84,60 @@ class Forwarding:
                 touched |= self._route(mac)
         return touched
 
-    def share(self, changes: Iterable[tuple[str, int]]) -> set[str]:
-        """Follow changes, by these amounts, of links' reservations. Gives the switches touched."""
-        ledger, touched = self._topology.ledger, set()
-        for link_id, change in changes:
-            link, now = ledger.links.get(link_id), ledger.reserved(link_id)
-            if link and _left(link.bandwidth, now) == _left(link.bandwidth, now - change):
-                continue
-            if link_id.endswith(">") and (port := self._topology.port_of(link_id)):
-                self._meter(port)
-                touched.add(port.switch.name)
-        return touched
-
     @property
     def _is_small(self) -> bool:
         return len(self._topology.switches) <= SMALL_NETWORK
 
-    def _meter(self, port: Port) -> None:
-        name, meters = port.switch.name, []
-        if port.up and (meter := _meter_id(port)):
-            left = _left(self._topology.bandwidth(port), self._topology.ledger.reserved(port.out))
-            meters.append((name, Meter.limiting(meter, left)))
-        self._flows.want(("meter", name, port.number), meters)
-
     def port_changed(self, port: Port) -> None:
-        name = port.switch.name
-        rules = pipeline.trunk_rules(port.number, self._default) if port.up and port.trunk else ()
-        self._flows.want(("trunk", str(port)), [(name, rule) for rule in rules])
+        self._ask_for_routes(port)
         if port.trunk and not port.up:
             # Routes may still use its meter, and deleting a meter deletes its rules.
-            self._lingering[name, port.number] = None
+            self._lingering[port.place] = None
             self._reroute(())
         else:
-            self._meter(port)
+            self._shares.meter(port)
         if self._peers.get(port) is not port.peer:
             if port.peer:
                 self._peers[port] = port.peer
-                self._reroute(self._endpoints.by_mac)
+                self._reroute(self._stations.by_mac)
             else:
                 # Losing a link changes no way that did not use it.
                 del self._peers[port]
-                self._reroute(
-                    mac for mac, way in self._routes.items() if way.get(port.switch) is port
-                )
+                ways = self._routes.items()
+                self._reroute(mac for mac, way in ways if way.get(port.switch) is port)
 
     def switch_changed(self, switch: Switch) -> None:
+        if self._was_small != self._is_small:
+            self._was_small = self._is_small
+            for each in self._topology.switches.values():
+                for port in each.ports.values():
+                    self._ask_for_routes(port)
         traits = (switch.avoided, switch.max_meters)
         if self._topology.switches.get(switch.name) is not switch:
             self._traits.pop(switch, None)
-            self._reroute(self._endpoints.by_mac)
+            self._reroute(self._stations.by_mac)
         elif (before := self._traits.get(switch)) != traits:
             self._traits[switch] = traits
-            self._reroute(self._endpoints.by_mac)
+            self._reroute(self._stations.by_mac)
             if before and before[1] != switch.max_meters:
                 # At once, for a meter that is deleted takes its rules along.
                 for mac, routes in list(self._routes.items()):
                     if switch in routes:
                         self._follow(mac, {switch: routes.pop(switch)}, ())
 
-    def endpoint_changed(self, endpoint: Endpoint) -> None:
-        rules: Iterable[Rule] = ()
-        if known := self._endpoints.by_ip.get(endpoint.ip):
-            ip = ip_address(known.ip)
-            rules = pipeline.sender_rules(known.port.number, known.mac, int(ip), ip.version)
-        switch = (known or endpoint).port.switch.name
-        self._flows.want(("sender", endpoint.ip), [(switch, rule) for rule in rules])
-        self._route(endpoint.mac)
+    def station_changed(self, mac: Mac) -> None:
+        self._route(mac)
 
-    def _reroute(self, macs: Iterable[int]) -> None:
+    def asks(self, port: Port) -> bool:
+        """Whether a port's frames come to us if their MAC has no route. It may still be known."""
+        lacking = self._flows.rejects(port.switch.name, Table.FORWARD, pipeline.ROUTE)
+        return lacking or not self._is_small
+
+    def _ask_for_routes(self, port: Port) -> None:
+        rules = [pipeline.no_route_rule(port.number)] if port.is_edge and not self._is_small else []
+        self._flows.want(("no route", port), [(port.switch.name, rule) for rule in rules])
+
+    def _reroute(self, macs: Iterable[Mac]) -> None:
         self._trees.clear()
         self._stale.update(dict.fromkeys(macs))
         if not self._catching_up:
@@ -153,31 +152,31 @@ class Forwarding:
         self._catching_up = False
         for place in self._lingering:
             if not self._topology.port(*place):
-                self._flows.want(("meter", *place), [])
+                self._shares.remove(*place)
         self._lingering.clear()
 
-    def _route(self, mac: int) -> set[str]:
+    def _route(self, mac: Mac) -> set[str]:
         way: dict[Switch, Port] = {}
-        if endpoints := self._endpoints.by_mac.get(mac):
+        if station := self._stations.by_mac.get(mac):
             switches = self._topology.switches
-            senders = set(self._users.get(mac, ())).union(*(e.senders for e in endpoints))
+            senders = station.senders.union(self._users.get(mac, ()))
             names = switches if self._is_small else senders
-            way = self._ways(endpoints[0].port, [switches[n] for n in names if n in switches])
+            way = self._ways(station.port, [switches[n] for n in names if n in switches])
         touched = self._follow(mac, way, self._routes.get(mac, {}).keys() - way.keys())
         self._stale.pop(mac, None)
         return touched
 
-    def _extend(self, mac: int, sender: str) -> None:
+    def _extend(self, mac: Mac, sender: str) -> None:
         """Add one sender's way. The others stay as they are, if the network has."""
-        endpoints, switch = self._endpoints.by_mac.get(mac), self._topology.switches.get(sender)
+        station, switch = self._stations.by_mac.get(mac), self._topology.switches.get(sender)
         if mac in self._stale:
             self._route(mac)
-        elif endpoints and switch:
-            self._follow(mac, self._ways(endpoints[0].port, [switch]), ())
+        elif station and switch:
+            self._follow(mac, self._ways(station.port, [switch]), ())
 
-    def _follow(self, mac: int, way: dict[Switch, Port], dropped: Iterable[Switch]) -> set[str]:
+    def _follow(self, mac: Mac, way: dict[Switch, Port], dropped: Iterable[Switch]) -> set[str]:
         routes = self._routes.setdefault(mac, {})
-        base = Rule(Table.FORWARD, pipeline.ROUTE, fields(eth_dst=mac))
+        base = pipeline.route_rule(*mac)
         key = base.key
         changes: dict[tuple[str, Hashable], Rule | None] = {}
         for switch in dropped:
@@ -186,7 +185,9 @@ class Forwarding:
         for switch, port in way.items():
             if routes.get(switch) is not port:
                 routes[switch] = port
-                changes[switch.name, key] = Rule(*base[:3], port.number, meter=_meter_id(port))
+                changes[switch.name, key] = Rule(
+                    *base[:3], port.number, meter=meter_id(switch, port.number)
+                )
         if not routes:
             del self._routes[mac]
         return self._flows.amend(("route", mac), changes)
@@ -204,8 +205,13 @@ class Forwarding:
     def _tree(self, root: Switch) -> dict[Switch, Port]:
         """For each switch, its port towards `root`. Avoided switches are a last resort."""
         if not self._trees:
+            in_tree = {end for link in self._flooding.tree() for end in link}
             self._neighbours = {
-                switch: [port.peer for _, port in sorted(switch.ports.items()) if port.peer]
+                switch: [
+                    port.peer
+                    for _, port in sorted(switch.ports.items())
+                    if port.peer and (not port.bridged or port in in_tree)
+                ]
                 for switch in self._topology.switches.values()
             }
         if root not in self._trees:
@@ -219,18 +225,3 @@ class Forwarding:
                             (detours if peer.switch.avoided else queue).append(peer.switch)
                 queue, detours = detours, []
         return self._trees[root]
-
-
-def _left(bandwidth: int, reserved: int) -> int:
-    """What ordinary traffic may have of a link.
-
-    It goes in steps of 1%, so that small chains seldom change it. One step stays free for bursts
-    and LLDP, and ARP and ACKs always keep one.
-    """
-    steps = -(-100 * reserved // bandwidth)
-    return max(99 - steps, 1) * bandwidth // 100 if reserved else bandwidth
-
-
-def _meter_id(port: Port) -> int | None:
-    ids = port_meter_ids(port.switch.max_meters)
-    return ids[port.number] if port.number < len(ids) else None

@@ -11,7 +11,8 @@ from typing import Any, Protocol
 from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.loop import Future, Loop, settle
 from ncp_ryu.control.compile.steering import Spec
-from ncp_ryu.control.network.topology import ComputeHost, Topology
+from ncp_ryu.control.network.parts import ComputeHost
+from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.specs import fingerprint
 

@@ -45,6 +45,8 @@ class SwitchFlows:
         self.rejected: dict[Hashable, str] = {}
         """A complaint stands, through any retry, until the switch holds what is wanted."""
         self.in_sync = False
+        self.came_empty = False
+        """Whether it had none of our rules when it connected."""
         self._flows = flows
         self._loop = flows.loop
         self._channel: Channel | None = None
@@ -254,6 +256,7 @@ class SwitchFlows:
 
     def _compare(self, found: dict[Hashable, Item], sent_since: set[Hashable]) -> None:
         if self._present is None:
+            self.came_empty = not any(isinstance(item, Rule) for item in found.values())
             self._present, self._batch = {}, Future(self._loop)
             self._batch.resolve(None)
         for key in [*self.wanted, *({**found, **self._present}.keys() - self.wanted.keys())]:

@@ -1,4 +1,4 @@
-"""The stored format: one JSON record for each chain, switch, host and endpoint.
+"""The stored format: one JSON record for each chain, switch, host, station and endpoint.
 
 These types are the store's alone. They ask only for what the controller needs in order to use a
 record, so a stricter check on requests never locks a stored chain out. A field that is added here
@@ -6,12 +6,13 @@ needs a default, and a new `FORMAT`.
 
     1  chain, switch, host, endpoint
     2  adds counters
+    3  adds station, VLANs, and a switch's bridged and blocked ports
 """
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from ipaddress import ip_address
 from typing import Annotated, Any, Literal, Optional, Union
 
@@ -23,7 +24,7 @@ from ncp_ryu.model.ledger import Usage
 from ncp_ryu.model.match import ALL_PORTS, WITH_PORTS
 from ncp_ryu.model.request import FunctionRequest, MatchFields, Request
 
-FORMAT = 2
+FORMAT = 3
 
 _SWITCH = "s(?:0|[1-9][0-9]{0,19})"
 
@@ -48,6 +49,8 @@ class SwitchRecord(Record):
     masks_ports: bool
     speeds: dict[Number, Size]
     peers: dict[Number, tuple[SwitchName, Number]]
+    bridged: list[Number] = field(default_factory=list)
+    blocked: list[Number] = field(default_factory=list)
 
     def check(self, name: str) -> None:
         _require(re.fullmatch(_SWITCH, name), "that is no switch's name")
@@ -63,15 +66,31 @@ class HostRecord(Record):
 
 
 @dataclass(frozen=True)
-class EndpointRecord(Record):
+class StationRecord(Record):
+    """Its name is made from its MAC, in hexadecimal, by `scoped`."""
+
     switch: SwitchName
     port: Number
-    mac: Mac
     senders: list[str]
     """The switches from which traffic has been sent to it."""
 
     def check(self, name: str) -> None:
-        _require(str(ip_address(name)) == name, "that is no address")
+        _require(re.fullmatch("[0-9a-f]{12}", unscoped(name)[0]), "that is no MAC")
+
+
+@dataclass(frozen=True)
+class EndpointRecord(Record):
+    """Its name is made from its address by `scoped`."""
+
+    switch: SwitchName
+    port: Number
+    mac: Mac
+    senders: list[str] = field(default_factory=list)
+    """Since format 3 its station has these."""
+
+    def check(self, name: str) -> None:
+        ip = unscoped(name)[0]
+        _require(str(ip_address(ip)) == ip, "that is no address")
 
 
 @dataclass(frozen=True)
@@ -114,6 +133,7 @@ class _Request(Record):
     max_delay: Optional[Amount]
     on_failure: Literal["drop", "bypass"]
     algorithm: Optional[str]
+    vlan: Optional[Annotated[int, Field(ge=1, le=4094)]] = None
 
     def revive(self) -> Request:
         """The request as it was accepted, without today's checks."""
@@ -205,6 +225,16 @@ class ChainRecord(Record):
                 and all(leg <= count for leg, *_ in route.policers),
                 "its route does not fit its functions",
             )
+
+
+def scoped(name: str, vlan: int) -> str:
+    return f"{name}@{vlan}" if vlan else name
+
+
+def unscoped(text: str) -> tuple[str, int]:
+    name, _, vlan = text.partition("@")
+    _require(0 <= int(vlan or 0) < 4096, "that is no VLAN")
+    return name, int(vlan or 0)
 
 
 def _declared(kind: Any, source: object) -> dict[str, Any]:

@@ -26,6 +26,7 @@ from ncp_ryu.control.store.records import (
     EndpointRecord,
     HostRecord,
     Record,
+    StationRecord,
     SwitchRecord,
 )
 from ncp_ryu.errors import NcpError, Refusal
@@ -39,6 +40,7 @@ _KINDS: dict[type, str] = {
     CountersRecord: "counters",
     SwitchRecord: "switch",
     HostRecord: "host",
+    StationRecord: "station",
     EndpointRecord: "endpoint",
 }
 _CODECS: dict[str, TypeAdapter[Any]] = {kind: TypeAdapter(cls) for cls, kind in _KINDS.items()}

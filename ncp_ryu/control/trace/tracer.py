@@ -130,8 +130,9 @@ class Tracer:
         self._watching[token] = (seen, last, arrived)
         try:
             for _ in range(ATTEMPTS):
+                frame = probe.frame(destination.mac, source.mac, token)
                 channel.send_frame(
-                    probe.frame(destination.mac, source.mac, token), [TABLE], source.port
+                    frames.tagged(frame, version.request.vlan or 0), [TABLE], source.port
                 )
                 if await self._loop.wait(
                     arrived, PATIENCE + self._topology.route_delay(route) / 1e9
