@@ -187,13 +187,16 @@ topos = {name: partial(_topo, name) for name in NETWORKS}
 
 
 def Mininet(**options: Any) -> Any:
-    """A Mininet whose hosts suit the userspace datapath, and whose tests run between endpoints."""
+    """A Mininet whose hosts suit the switches' datapath, and whose tests run between endpoints."""
     from mininet import log, net
 
     class EdgeNet(net.Mininet):  # type: ignore[misc]
         def configHosts(self) -> None:
+            userspace = any(
+                getattr(switch, "datapath", "user") == "user" for switch in self.switches
+            )
             for host in self.hosts:
-                configure(host)
+                configure(host, userspace)
 
         def ping(self, hosts: Any = None, timeout: Any = None) -> Any:
             return super().ping(hosts or self.endpoints(), timeout)
@@ -222,13 +225,14 @@ def Mininet(**options: Any) -> Any:
     return EdgeNet(**options)
 
 
-def configure(host: Any) -> None:
-    """Give a Mininet host its addresses, and make it fill in its own checksums.
+def configure(host: Any, userspace: bool = True) -> None:
+    """Give a Mininet host its addresses. With `userspace` it fills in its own checksums.
 
     The userspace datapath forwards frames as they are, so TCP hangs if they are left to the card.
     """
     host.configDefault()
-    for interface in host.intfNames():
-        host.cmd("ethtool -K", interface, "tx off")
+    if userspace:
+        for interface in host.intfNames():
+            host.cmd("ethtool -K", interface, "tx off")
     if "ip6" in host.params:
         host.cmd("ip address add", host.params["ip6"], "dev", host.intf(), "nodad")

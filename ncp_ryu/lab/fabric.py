@@ -51,12 +51,12 @@ class Fabric:
         for endpoint in layout.endpoints:
             host = net.addHost(**endpoint.host_options())
             net.addLink(host, endpoint.switch)
-            configure(host)
+            configure(host, self.datapath == "user")
         for compute in layout.hosts:
             host = net.addHost(compute.name, ip=None)
             cable = net.addLink(host, compute.switch)
             self._stated[cable] = Link(compute.name, compute.switch, compute.bandwidth)
-            configure(host)
+            configure(host, self.datapath == "user")
         for link in layout.links:
             ends = net[link.source], net[link.target]
             ports = (max(end.newPort(), self._first_link_port) for end in ends)

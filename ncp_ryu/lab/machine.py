@@ -98,6 +98,10 @@ def has_qdisc(name: str) -> bool:
     return _works(f"tc qdisc add dev lo root {name}")
 
 
+def has_vlan_interfaces() -> bool:
+    return _works(f"{_VETH} && ip link add name three link one type vlan id 2")
+
+
 @cache
 def _works(script: str) -> bool:
     """Whether one of the fixed commands above succeeds, in namespaces that end with it."""
