@@ -120,7 +120,7 @@ class Lab:
             except NcpError:
                 return False
 
-        wait_for(answers, "the controller to answer", 60)
+        wait_for(answers, "the controller to answer", 60, self.controller.size)
 
     def extend(self, more: Layout) -> None:
         """Add switches, links, hosts and endpoints to the running lab, and wait until it is ready.
@@ -134,8 +134,17 @@ class Lab:
 
     def wait_until_ready(self) -> None:
         """Wait until the controller lists every switch, link and compute host of the layout."""
+        unseen: list[str] = []
+
+        def ready() -> bool:
+            unseen[:] = self._unseen()
+            return not unseen
+
+        def progress() -> tuple[int, int]:
+            return len(unseen), sum(agent.size() for agent in self.agents.values())
+
         try:
-            wait_for(lambda: not self._unseen(), "discovery", 30 + len(self.layout.switches))
+            wait_for(ready, "discovery", 30 + len(self.layout.switches), progress)
         except NcpError as error:
             raise NcpError(f"{error}; still missing: {', '.join(self._unseen())}") from None
 

@@ -28,7 +28,7 @@ def running(folder: Path) -> Iterator[Daemon]:
             server.check()
             return (folder / "db.sock").exists()
 
-        wait_for(listening, "ovsdb-server")
+        wait_for(listening, "ovsdb-server", progress=server.size)
         run("ovs-vsctl", "--retry", "--timeout=30", "--no-wait", "init")
         undo.callback(switches.kill)
         switches.start()

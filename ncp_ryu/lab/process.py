@@ -5,7 +5,7 @@ from __future__ import annotations
 import signal
 import subprocess
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
@@ -24,12 +24,24 @@ def run(*command: object) -> str:
     return done.stdout
 
 
-def wait_for(condition: Callable[[], T | None], what: str, timeout: float = 30) -> T:
-    """Return the condition's first true value."""
-    deadline = time.monotonic() + timeout
+def wait_for(
+    condition: Callable[[], T | None],
+    what: str,
+    timeout: float = 30,
+    progress: Callable[[], Hashable] = lambda: None,
+) -> T:
+    """Return the condition's first true value.
+
+    The timeout starts afresh whenever `progress` gives a value that it has not given before. So a
+    slow machine is waited for, and one that goes round in circles is not.
+    """
+    seen: set[Hashable] = set()
     pause = 0.005
     while not (value := condition()):
-        if time.monotonic() > deadline:
+        if (stage := progress()) not in seen:
+            seen.add(stage)
+            deadline = time.monotonic() + timeout
+        elif time.monotonic() > deadline:
             raise NcpError(f"waited {timeout:g} s in vain for {what}")
         time.sleep(pause)
         pause = min(1.5 * pause, 0.1)
@@ -50,6 +62,13 @@ class Daemon:
     def pid(self) -> int | None:
         """None unless it is running."""
         return self._process.pid if self._process and self._process.poll() is None else None
+
+    def size(self) -> int:
+        """Its memory in steps of 256 pages. This grows while it starts, and then comes to rest."""
+        try:
+            return int(Path(f"/proc/{self.pid}/statm").read_text().split()[1]) // 256
+        except OSError:
+            return 0
 
     def start(self, *arguments: str) -> None:
         """Start it, with any further arguments for this run."""

@@ -76,13 +76,16 @@ class Stream:
         return max(later - earlier for earlier, later in zip(times, times[1:]))
 
     def wait(self, count: int = 20, timeout: float = 30) -> None:
-        """Wait for the arrival of `count` packets that have not been sent yet."""
+        """Wait for the arrival of `count` packets that have not been sent yet.
+
+        It fails when none of them has come for `timeout` seconds.
+        """
         first, known = self.sent, len(self.arrivals)
-        wait_for(
-            lambda: sum(arrival.number >= first for arrival in self.arrivals[known:]) >= count,
-            f"{count} packets of the stream",
-            timeout,
-        )
+
+        def arrived() -> int:
+            return sum(arrival.number >= first for arrival in self.arrivals[known:])
+
+        wait_for(lambda: arrived() >= count, f"{count} packets of the stream", timeout, arrived)
 
     def __enter__(self) -> Stream:
         with ExitStack() as undo:
