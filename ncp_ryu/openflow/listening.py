@@ -34,9 +34,12 @@ def reserve_openflow_ports(conf: Any, held: ExitStack) -> None:
                 f"cannot listen for switches on {host or '*'}:{port}: {error}. If another "
                 "controller or program has that port, stop it or pass --ofp-tcp-listen-port."
             ) from None
-    if not tls and not is_loopback(host):
+    # Ryu asks a switch for its certificate only with --ca-certs, and ignores that without TLS.
+    if not (tls and conf.ca_certs) and not is_loopback(host):
         log.warning(
-            "warning: OpenFlow listens on %s without TLS, so any machine that reaches it can pose "
-            "as a switch. Pass --ofp-listen-host 127.0.0.1, or --ctl-privkey and --ctl-cert.",
+            "warning: OpenFlow listens on %s without %s, so any machine that reaches it can pose "
+            "as a switch. Pass --ofp-listen-host 127.0.0.1, or all of --ctl-privkey, --ctl-cert "
+            "and --ca-certs.",
             host or "all addresses",
+            "checking switches' certificates" if tls else "TLS",
         )

@@ -32,16 +32,24 @@ def test_beyond_loopback_no_socket_is_opened_without_a_token(monkeypatch, host):
 
 
 @pytest.mark.parametrize(
-    ("host", "key", "warns"),
-    [("", None, True), ("0.0.0.0", None, True), ("0.0.0.0", "key", False), ("::1", None, False)],
+    ("host", "key", "ca", "lack"),
+    [
+        ("", None, None, "TLS"),
+        ("0.0.0.0", None, "ca", "TLS"),
+        ("0.0.0.0", "key", None, "checking switches' certificates"),
+        ("0.0.0.0", "key", "ca", None),
+        ("::1", None, None, None),
+    ],
 )
-def test_openflow_beyond_loopback_without_tls_gets_a_warning(monkeypatch, caplog, host, key, warns):
+def test_unauthenticated_switches_get_a_warning(monkeypatch, caplog, host, key, ca, lack):
     monkeypatch.setattr(socket, "socket", MagicMock())
     ports = {"ofp_tcp_listen_port": 6653, "ofp_ssl_listen_port": 6653}
-    conf = SimpleNamespace(ofp_listen_host=host, ctl_privkey=key, ctl_cert=key, **ports)
+    conf = SimpleNamespace(
+        ofp_listen_host=host, ctl_privkey=key, ctl_cert=key, ca_certs=ca, **ports
+    )
     with caplog.at_level(logging.WARNING, "ncp"):
-        listening.claim_openflow_ports(conf, ExitStack())
-    assert ("without TLS" in caplog.text) == warns
+        listening.reserve_openflow_ports(conf, ExitStack())
+    assert f"without {lack}," in caplog.text if lack else not caplog.text
 
 
 def test_the_token_is_asked_of_clients_and_agents(start, monkeypatch):
