@@ -136,7 +136,16 @@ def wait_until_as_before(lab, chains):
     lab.wait_until_ready()
     with lab.client() as client:
         wait_for(lambda: all(each["state"] == "active" for each in client.chains()), "the chains")
-        assert client.chains() == chains
+        assert _in_terms_of(chains, client.chains()) == chains
+
+
+def _in_terms_of(old, new):
+    """`new` without the fields that a later release has added."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return {key: _in_terms_of(old[key], value) for key, value in new.items() if key in old}
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        return list(map(_in_terms_of, old, new))
+    return new
 
 
 @contextmanager
