@@ -16,6 +16,8 @@ COMMANDS = {
     "lab": ("ncp_ryu.cli.lab", "Run a network in Mininet, with controller and agents."),
     "controller": ("ncp_ryu.cli.controller", "Run the controller."),
     "agent": ("ncp_ryu.cli.agent", "Make this machine a compute host."),
+    "switch": ("ncp_ryu.cli.switch", "Set up an Open vSwitch bridge for the controller."),
+    "unit": ("ncp_ryu.cli.unit", "Print the systemd unit of the controller or the agent."),
     "chain": ("ncp_ryu.cli.chain", "Create, inspect, change and delete chains."),
     "network": ("ncp_ryu.cli.network", "Show switches, links, compute hosts and endpoints."),
     "events": ("ncp_ryu.cli.events", "Print the controller's events as they happen."),

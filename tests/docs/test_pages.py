@@ -24,6 +24,7 @@ ELSEWHERE = {
 }
 NOT_RUN = {
     "README#ncp-ryu sh": "It installs packages, and runs these tests.",
+    "deploy#install sh": "It installs packages. scripts/check-install does the same with pip.",
     "install#with-pip sh": "It downloads packages. scripts/check-install does the same.",
     "install#checking-the-installs sh": "It downloads packages, for three versions of Python.",
     "lab#from-a-file console": "The Topology Zoo's file is not ours to ship.",

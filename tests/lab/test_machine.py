@@ -10,7 +10,8 @@ from ncp_ryu.cli import main
 
 
 @pytest.mark.parametrize("command", [["doctor"], ["demo"], ["lab", "ring"]])
-def test_all_that_is_missing_is_named_with_its_remedy(monkeypatch, command):
+def test_all_that_is_missing_is_named_with_its_remedy(monkeypatch, tmp_path, command):
+    monkeypatch.setenv("OVS_RUNDIR", str(tmp_path))  # the machine's own bridges are not ours
     monkeypatch.setattr(os, "geteuid", lambda: 1000)
     monkeypatch.setattr(shutil, "which", lambda name, path: name not in ("nft", "ovs-ofctl"))
     result = CliRunner().invoke(main, command)

@@ -1,0 +1,1 @@
+"""Real machines: their Open vSwitch bridges, and the systemd units."""
