@@ -24,6 +24,7 @@ from ncp_ryu.errors import NcpError
 from ncp_ryu.northbound import sockets
 from ncp_ryu.northbound.methods import Methods
 from ncp_ryu.northbound.server import Server
+from ncp_ryu.openflow import decoder
 from ncp_ryu.openflow.channel import Channel
 from ncp_ryu.openflow.listening import reserve_openflow_ports
 from ncp_ryu.runtime import green
@@ -53,6 +54,7 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
         self._held = ExitStack()
         self._channels: dict[Any, Channel] = {}
         self._bell = green.Bell()
+        decoder.spare_ryu(lambda dp, xid: dp in self._channels and self._channels[dp].awaits(xid))
         try:
             config, address = startup.read_config(), settings.socket_address()
             http = settings.http_address()

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from decimal import Decimal, InvalidOperation
+from functools import lru_cache
 
 from ncp_ryu.errors import brief
 
@@ -28,6 +29,11 @@ def amount(value: object, scale: Decimal | int = 1) -> int:
     """A number that is not negative, in millionths. Raises ValueError with the cause."""
     if isinstance(value, bool) or not isinstance(value, (int, float, str)):
         raise ValueError(f"must be a number, not {brief(value)}")
+    return _millionths(value, scale)
+
+
+@lru_cache(maxsize=1024, typed=True)
+def _millionths(value: float | str, scale: Decimal | int) -> int:
     try:
         number = Decimal(repr(value) if isinstance(value, float) else value)
     except InvalidOperation:

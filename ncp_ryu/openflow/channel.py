@@ -31,7 +31,7 @@ from ncp_ryu.control.base.rules import (
 from ncp_ryu.control.controller import Controller
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model import lldp
-from ncp_ryu.openflow import codec, encoder
+from ncp_ryu.openflow import codec, decoder, encoder
 
 T = TypeVar("T")
 
@@ -89,8 +89,8 @@ class Channel:
         return self._ask(
             parser.OFPFlowStatsRequest(self._datapath),
             lambda flows: (
-                [codec.counted(flow).rule for flow in flows if codec.is_ours(flow.cookie)],
-                [codec.foreign(flow) for flow in flows if not codec.is_ours(flow.cookie)],
+                [flow.rule for flow in flows if isinstance(flow, Counted)],
+                [flow for flow in flows if isinstance(flow, ForeignRule)],
             ),
         )
 
@@ -98,7 +98,7 @@ class Channel:
         request = parser.OFPFlowStatsRequest(
             self._datapath, cookie=codec.COOKIE | chain, cookie_mask=codec.WHOLE_COOKIE ^ GUARD_TAG
         )
-        return self._ask(request, lambda flows: list(map(codec.counted, flows)))
+        return self._ask(request, _ours)
 
     def read_rule(self, rule: Rule) -> Future[Counted | None]:
         request = parser.OFPFlowStatsRequest(
@@ -110,9 +110,7 @@ class Channel:
         )
         return self._ask(
             request,
-            lambda flows: next(
-                (c for c in map(codec.counted, flows) if c.rule.key == rule.key), None
-            ),
+            lambda flows: next((c for c in _ours(flows) if c.rule.key == rule.key), None),
         )
 
     def count_rules(self) -> Future[int]:
@@ -163,6 +161,9 @@ class Channel:
                 self._outbox.popleft()
         return b"".join(messages)
 
+    def awaits(self, xid: int) -> bool:
+        return xid in self._replies
+
     def receive(self, message: Any) -> None:
         kind = message.msg_type
         if self.closed:
@@ -178,7 +179,7 @@ class Channel:
             self._listener.port_changed(self, message.desc.port_no)
         elif kind == ofp.OFPT_FLOW_REMOVED:
             if codec.is_ours(message.cookie):
-                self._listener.rule_removed(self, codec.counted(message))
+                self._listener.rule_removed(self, decoder.flow_removed(bytes(message.buf)))
         elif kind == ofp.OFPT_ERROR:
             self._error(message)
         elif message.xid in self._replies:
@@ -271,7 +272,10 @@ class Channel:
         body, read, answer = self._replies[message.xid]
         self._owed_since = self._loop.now
         if message.msg_type == ofp.OFPT_MULTIPART_REPLY:
-            body += message.body if isinstance(message.body, list) else [message.body]
+            if isinstance(message, parser.OFPFlowStatsReply):
+                body += decoder.flow_stats(bytes(message.buf))
+            else:
+                body += message.body if isinstance(message.body, list) else [message.body]
             if message.flags & ofp.OFPMPF_REPLY_MORE:
                 return
         answer.resolve(read(body))
@@ -302,3 +306,7 @@ class Channel:
 
     def _gone(self, why: str) -> Refusal:
         return Refusal("switch_error", f"switch s{self._datapath.id} disconnected: {why}")
+
+
+def _ours(flows: list[Counted | ForeignRule]) -> list[Counted]:
+    return [flow for flow in flows if isinstance(flow, Counted)]

@@ -8,21 +8,16 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Iterable
+from functools import lru_cache
 
 from ryu.ofproto import ofproto_v1_3 as ofp
 
 from ncp_ryu.control.base.rules import POP, PUSH, Change, Fields, Meter, Rule, Value
-from ncp_ryu.openflow.codec import COOKIE, COOKIE_MASK, METER_FLAGS
+from ncp_ryu.openflow.codec import COOKIE, COOKIE_MASK, METER_FLAGS, OXM_HEADERS
 
 _HEADER = struct.Struct("!BBHI")
 _FLOW_MOD = struct.Struct("!QQBB4xHIIIH2x")
 _OUTPUT = struct.Struct("!HHIH6x")
-_OXM_HEADERS = {
-    name[len("OXM_OF_") :].lower(): header
-    for name, header in vars(ofp).items()
-    if name.startswith("OXM_OF_") and not name.endswith("_W")
-}
-"""By field name. A header's last byte is the size of the value."""
 
 
 def change(xid: int, change: Change) -> bytes:
@@ -66,7 +61,7 @@ def packet_out(xid: int, frame: bytes, ports: Iterable[int], in_port: int) -> by
 
 def match(fields: Fields) -> bytes:
     # In the order of their headers, each field comes after those that it depends on.
-    entries = b"".join(sorted([_oxm(name, value) for name, value in fields]))
+    entries = b"".join(sorted(map(_oxm, fields)))
     return struct.pack("!HH", ofp.OFPMT_OXM, 4 + len(entries)) + entries + _padding(entries)
 
 
@@ -76,8 +71,8 @@ def _instructions(rule: Rule) -> bytes:
         actions = struct.pack("!HHH2x", ofp.OFPAT_PUSH_VLAN, 8, 0x8100)
     elif rule.vlan == POP:
         actions = struct.pack("!HH4x", ofp.OFPAT_POP_VLAN, 8)
-    for name, value in rule.rewrite:
-        entry = _oxm(name, value)
+    for field in rule.rewrite:
+        entry = _oxm(field)
         entry += _padding(entry)
         actions += struct.pack("!HH", ofp.OFPAT_SET_FIELD, 4 + len(entry)) + entry
     if isinstance(rule.output, tuple):
@@ -92,8 +87,10 @@ def _instructions(rule: Rule) -> bytes:
     return packed
 
 
-def _oxm(name: str, value: Value) -> bytes:
-    header: int = _OXM_HEADERS[name]
+@lru_cache(maxsize=4096)
+def _oxm(field: tuple[str, Value]) -> bytes:
+    name, value = field
+    header = OXM_HEADERS[name]
     size = header & 0xFF
     if isinstance(value, tuple):
         masked = ((header | 0x100) + size) << 16 * size | value[0] << 8 * size | value[1]

@@ -6,11 +6,11 @@ from tests.fake.connections import Datapath, ofproto_v1_3_parser
 from tests.fake.switch import Switch
 
 # isort: split
-from ncp_ryu.control.base.rules import IN_PORT, Change, Meter, Rule, Table, fields
+from ncp_ryu.control.base.rules import IN_PORT, POP, PUSH, Change, Meter, Rule, Table, fields
 from ncp_ryu.control.compile import classifier, pipeline
 from ncp_ryu.model.request import Request
 from ncp_ryu.model.schema import parse
-from ncp_ryu.openflow import codec, encoder
+from ncp_ryu.openflow import codec, decoder, encoder
 from tests.fake.layouts import request
 
 MATCHES = [
@@ -23,6 +23,12 @@ MATCHES = [
 RULES = {
     "fixed": [*pipeline.fixed_rules(True), pipeline.MASK_TEST, *pipeline.trunk_rules(3, False)],
     "senders": [*pipeline.sender_rules(1, 5, 0x0A000001, 4), *pipeline.sender_rules(1, 5, 9, 6)],
+    "switching": [
+        *pipeline.flood_rules([1, 2, 3], [4], 7),
+        pipeline.station_rule(1, 5, 100),
+        pipeline.route_rule(5, 0)._replace(output=1, rewrite=fields(vlan_vid=0x1064), vlan=PUSH),
+        pipeline.route_rule(5, 100)._replace(output=1, vlan=POP),
+    ],
     "entries": [
         Rule(Table.CLASSIFY, 9, fields(**match), IN_PORT, None, 7, fields(eth_dst=1, eth_src=2), 44)
         for each in MATCHES
@@ -52,10 +58,10 @@ def test_rules_read_back_equal_and_are_deleted_by_their_key(exchange, kind):
     for rule in RULES[kind]:
         assert exchange(Change(None, rule)) == []
         [reply] = exchange(ofproto_v1_3_parser.OFPFlowStatsRequest)
-        assert [codec.counted(flow).rule for flow in reply.body] == [rule]
+        assert [flow.rule for flow in decoder.flow_stats(bytes(reply.buf))] == [rule]
         [removed] = exchange(Change(rule, None))
         assert codec.is_ours(removed.cookie)
-        assert codec.counted(removed).rule.key == rule.key
+        assert decoder.flow_removed(bytes(removed.buf)).rule.key == rule.key
 
 
 @pytest.mark.parametrize("kind", RULES)

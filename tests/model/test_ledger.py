@@ -68,6 +68,6 @@ def test_a_link_or_host_that_returns_still_carries_its_reservations():
 def test_a_chain_may_be_placed_over_its_own_reservation():
     ledger = network([], {"x": ("a", 4), "y": ("a", 1)})
     admit(ledger, "c", demand([4]))
-    with ledger.without("c", hosts=["y"]):
+    with ledger.without("c", room={"y": 0}):
         assert mini.place(ledger, demand([1])).hosts == ("x",)
     assert ledger.hosts_by_free == [(0, "x"), (amount(1), "y")]

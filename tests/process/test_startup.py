@@ -16,6 +16,8 @@ def test_it_starts_beside_other_apps_on_a_socket_of_its_owner_alone(start, folde
             "links": [],
             "hosts": [],
             "endpoints": [],
+            "avoided": [],
+            "warnings": [],
             "objective": 0,
         }
     assert stat.S_IMODE((folder / "ncp.sock").stat().st_mode) == 0o600

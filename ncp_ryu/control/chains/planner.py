@@ -122,17 +122,22 @@ class Planner:
         check(request)
         running = {**_running(request, begun), **_running(request, old)}
         kept = running if old and old.algorithm == algorithm else {}
+        demand = self._demand(request)
         barred = {part for part in suspects if part.kind == "host"}
         for avoided in ({*suspects, *self._quarantine.parts()}, {*suspects}, barred):
             try:
-                placement, optimal = await self._place(request, algorithm, old, kept, avoided, stay)
+                placement, optimal = await self._place(
+                    request, demand, algorithm, old, kept, avoided, stay
+                )
                 break
             except Refusal as refusal:
                 if avoided == barred or refusal.reason == "busy":
                     raise
+                demand = self._demand(request)
         if algorithm not in QUICK:
-            check(request)  # others may have been admitted while it was thinking
-        usage = self._ledger.price(self._demand(request), placement)
+            check(request)  # the network and its chains may have changed while it was thinking
+            demand = self._demand(request)
+        usage = self._ledger.price(demand, placement)
         self._ledger.check(request.name, usage)
 
         source, destination = map(self._endpoint, addresses(request))
@@ -154,13 +159,14 @@ class Planner:
     async def _place(
         self,
         request: Request,
+        demand: Demand,
         algorithm: str,
         old: Version | None,
         kept: _Running,
         avoided: set[Part],
         stay: bool,
     ) -> tuple[Placement, bool | None]:
-        demand, ledger = self._demand(request), self._ledger
+        ledger = self._ledger
         ends = {site.switch for site in (demand.source, demand.destination) if site}
         switches = {part.name for part in avoided if part.kind == "switch"} - ends
         cut_off = {host.name for switch in switches for host in ledger.hosts_at.get(switch, ())}
