@@ -23,12 +23,8 @@ from ncp_ryu.control.base.version import Version
 from ncp_ryu.control.chains.holdings import Holdings
 from ncp_ryu.control.chains.registry import Chain, Registry
 from ncp_ryu.control.compile.foreign import overruled
-from ncp_ryu.control.compile.steering import (
-    Steering,
-    compile_common_guards,
-    compile_rules,
-    compile_stray_guards,
-)
+from ncp_ryu.control.compile.guards import compile_common_guards, compile_stray_guards
+from ncp_ryu.control.compile.steering import Steering, compile_rules
 from ncp_ryu.control.network.endpoints import Endpoints
 from ncp_ryu.control.reconcile.counters import Counters
 from ncp_ryu.control.reconcile.flows import Flows

@@ -8,7 +8,7 @@ from ipaddress import ip_network
 from ncp_ryu.control.base.frames import IPV4, IPV6
 from ncp_ryu.control.base.rules import ForeignRule, Table, Value
 from ncp_ryu.control.base.version import Route, Version
-from ncp_ryu.control.compile import classifier, pipeline, steering
+from ncp_ryu.control.compile import classifier, guards, pipeline, steering
 from ncp_ryu.model import labels
 from ncp_ryu.model.match import ALL_PORTS, Match
 from ncp_ryu.model.request import BUILT_IN, Request
@@ -52,8 +52,8 @@ def _arrivals(
                 if entering:
                     match, entering = version.request.matches[backward], False
                     frame = {"eth_src": version.ends[backward].mac, "eth_dst": pipeline.UNICAST}
-                    frame.update(steering.entrance(version, backward))
-                    priority = steering.entry_priority(version)
+                    frame.update(guards.entrance(version, backward))
+                    priority = guards.entry_priority(version)
                     ours = {Table.ADMIT: pipeline.CAPTURE, Table.CLASSIFY: priority}
                 else:
                     match = _on_leg(version.request, leg, backward)

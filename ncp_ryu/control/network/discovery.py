@@ -33,6 +33,8 @@ PROBES_PER_SECOND = 1000
 SLOWEST = 2.8
 """A large network is probed less often, but never less than once in this many seconds."""
 EDGE_INTERVAL = 2.0
+HOST_ROUNDS = 5
+"""One in so many probes of a compute host is also sent bridged, in case of a loop there."""
 RETRIES, RETRY_WAIT = 3, 0.25
 SETTLE = 0.3
 """How long a new port has to show that it leads to a switch, before its endpoints are heard."""
@@ -56,6 +58,7 @@ class _Watch:
     direct: bool = False
     """Whether plain LLDP from here has reached the peer or the candidate."""
     measured: bool = False
+    rounds: int = 0
 
 
 class Discovery:
@@ -94,7 +97,9 @@ class Discovery:
         if port in (origin.peer, watch.candidate):
             watch.direct |= not bridged
             self._heard(watch)
-            if origin.peer and not origin.confirmed:
+            if origin.peer and origin.bridged and watch.direct and self._watches[port].direct:
+                self._topology.unlink(origin, "it has no ordinary switch in it after all")
+            elif origin.peer and not origin.confirmed:
                 self._topology.link(origin, port, origin.bridged)
             if len(frame) - 14 > (origin.link_mtu or MTUS[0] - 1):
                 self._topology.set_link_mtu(origin, min(len(frame) - 14, MTUS[-1]))
@@ -166,7 +171,8 @@ class Discovery:
                     idle = not port.trunk and not port.host
                     watch.due = self._loop.now + (interval + EDGE_INTERVAL if idle else interval)
                     watch.due -= TICK / 2
-                    self.probe(port, both=bool(port.host) and watch.due % EDGE_INTERVAL < TICK)
+                    watch.rounds += 1
+                    self.probe(port, both=watch.rounds % HOST_ROUNDS == 0)
                     self._measure(port, watch)
             await self._loop.sleep(TICK)
 

@@ -21,7 +21,7 @@ from ncp_ryu.control.base.rules import (
     Table,
 )
 from ncp_ryu.control.compile.foreign import is_rival
-from ncp_ryu.control.compile.steering import guarded_packets
+from ncp_ryu.control.compile.guards import guarded_packets
 from ncp_ryu.control.reconcile.switch_flows import SwitchFlows, put
 from ncp_ryu.errors import Refusal
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from ncp_ryu.control.base.version import Version
-from ncp_ryu.control.compile.steering import compile_error_passes
+from ncp_ryu.control.compile.guards import compile_error_passes
 from ncp_ryu.control.network.stations import Mac
 from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.control.reconcile.forwarding import Forwarding

@@ -29,7 +29,7 @@ export function drawList(chains, selected) {
   byId("chains-note").textContent = note;
 }
 
-export function facts({ state, reason, delay, algorithm, enforced, request }) {
+export function facts({ state, reason, delay, algorithm, enforced, mtu, request }) {
   const match = Object.entries(request.match ?? {}).filter(([, value]) => value !== null)
     .map(([field, value]) => `${field.replace("_", " ")} ${value}`);
   return [
@@ -40,10 +40,12 @@ export function facts({ state, reason, delay, algorithm, enforced, request }) {
       fact("Bandwidth", rate(request.bandwidth)),
       fact("Replies", request.symmetric ? "in the chain" : "ordinary"),
       fact("Priority", number(request.priority ?? 0)),
+      fact("MTU", mtu ? number(mtu) : "–"),
+      fact("VLAN", request.vlan ? `${request.vlan}` : "none"),
       fact("Match", match.join(", ") || "all IP traffic")),
     reason && notice("bad", `Why it is ${state}`, reason),
     state === "active" && !enforced &&
-      notice("bad", "Its bandwidth is not enforced", "A switch on its way has no meter for it."),
+      notice("bad", "Its bandwidth is not enforced", "A switch on its way has no meter for it, or does not know a link's speed."),
   ];
 }
 
