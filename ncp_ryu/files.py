@@ -20,6 +20,7 @@ MAX_BYTES = 16 << 20
 MAX_DEPTH = 64
 MAX_ALIASED = 4 << 20
 """How much text YAML aliases may repeat in one file, counting 16 characters more for each value."""
+_LOCATABLE = 1 << 20
 
 Path = Union[str, "os.PathLike[str]"]
 
@@ -91,6 +92,28 @@ def decode(data: bytes, place: str, unmarked: str = "UTF-8") -> str:
 def read_document(path: Path, limit: int = MAX_BYTES) -> Any:
     """The content of a JSON or YAML file; see `parse_document`."""
     return parse_document(read_text(path, limit), label(path))
+
+
+def where(path: Path, *keys: str | int) -> str:
+    """A file's label with the line of the value under some keys, or of the nearest above it.
+
+    For an error message, after `read_document`. Keys are found in any letter case.
+    """
+    line = None
+    with suppress(InputError, yaml.YAMLError, RecursionError):
+        text = "" if str(path) == "-" else read_text(path, _LOCATABLE)
+        node = yaml.compose(text.replace("\t", " "), yaml.SafeLoader)
+        for key in keys:
+            entries: dict[object, tuple[yaml.Node, yaml.Node]] = {}
+            if isinstance(node, yaml.SequenceNode):
+                entries = {at: (item, item) for at, item in enumerate(node.value)}
+            elif isinstance(node, yaml.MappingNode):
+                entries = {str(k.value).strip().lower(): (k, v) for k, v in node.value}
+            found = entries.get(key.strip().lower() if isinstance(key, str) else key)
+            if found is None:
+                break
+            line, node = found[0].start_mark.line + 1, found[1]
+    return f"{label(path)}, line {line}" if line else label(path)
 
 
 def parse_document(text: str, place: str) -> Any:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import fcntl
 import os
+import re
 import resource
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from ncp_ryu import settings
 from ncp_ryu.errors import InputError, NcpError, Refusal
-from ncp_ryu.files import read_document
+from ncp_ryu.files import read_document, where
 from ncp_ryu.model.config import Config
 from ncp_ryu.model.schema import parse
 from ncp_ryu.placement import algorithms
@@ -24,7 +25,9 @@ def read_config() -> Config:
         algorithms.names()  # a wrong NCP_PLUGINS is told now
         algorithms.check(config.algorithm)
     except Refusal as refusal:
-        raise InputError(f"{path}: {refusal}") from None
+        field = refusal.data.get("field") or refusal.message.partition(":")[0]
+        keys = [int(key) if key.isdecimal() else key for key in re.findall(r"[^.\[\]]+", field)]
+        raise InputError(f"{where(path or '', *keys)}: {refusal}") from None
     return config
 
 

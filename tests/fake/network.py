@@ -210,8 +210,11 @@ class Network:
 
     def move(self, name, switch):
         """Plug an endpoint or a host into a new port."""
+        leaves_a_hub = name in self.hubs
         self._unplug(name)
         self.add_link(name, switch)
+        if leaves_a_hub:  # no port goes down, so only its own word can tell
+            self.endpoints[name].announce()
 
     def plug_in_beside(self, name, neighbour):
         """Put an endpoint behind another's port, as a hub would."""
