@@ -118,7 +118,6 @@ class Controller:
                 watch.port_changed,
                 watch.retry_soon,
             ),
-            Changed.SETTLED: (flooding.port_changed,),
             Changed.HOST: (instances.host_changed, watch.host_changed, watch.retry_soon),
             Changed.STATION: (admission.station_changed, forwarding.station_changed),
             Changed.ENDPOINT: (

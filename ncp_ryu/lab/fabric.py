@@ -55,6 +55,8 @@ class Fabric:
         for compute in layout.hosts:
             host = net.addHost(compute.name, ip=None)
             cable = net.addLink(host, compute.switch)
+            # Or it would solicit routers now and then, and so change the switches' tables.
+            host.cmd(f"sysctl -qe net.ipv6.conf.{cable.intf1}.disable_ipv6=1")
             self._stated[cable] = Link(compute.name, compute.switch, compute.bandwidth)
             configure(host, self.datapath == "user")
         for link in layout.links:

@@ -162,6 +162,11 @@ def test_the_destination_finds_a_nat_address(net):
         net.run()
         seen = packets.read(net.trace(h1, h1.packet(h2, version=version)).frame)
         assert h2.neighbours[address] == seen["eth_src"]
+        for _ in range(2):  # the second time, it is a known sender
+            h1.neighbours.clear()
+            h1.ask(address)
+            net.run()
+            assert h1.neighbours == {address: seen["eth_src"]}
     invariants.check(net)
 
 

@@ -22,8 +22,6 @@ class Changed(IntEnum):
 
     SWITCH = auto()
     PORT = auto()
-    SETTLED = auto()
-    """A port that has shown no sign of a link."""
     HOST = auto()
     STATION = auto()
     ENDPOINT = auto()

@@ -146,29 +146,27 @@ def _is_just(prefix: Prefix, address: str) -> bool:
 
 
 def nat_responder(version: Version) -> Iterator[Placed]:
-    """Questions for the NAT address from the destination's port go to the controller. The switch
-    itself answers the destination's ARP, even while the controller is away."""
+    """Questions for a NAT address go to the controller from the destination's switch. That switch
+    answers the destination's own ARP by itself, even while the controller is away."""
     request, end = version.request, version.ends[1]
-    if not request.nat_addresses:
-        return
-    nat, asker = (int(ip_address(a)) for a in (request.nat_addresses[-1], request.destination))
-    question = {"in_port": end.port, "vlan_vid": on_vlan(request.vlan or 0)}
-    if ":" in request.destination:
-        question.update(
-            eth_type=IPV6, ip_proto=ICMPV6, icmpv6_type=SOLICITATION, ipv6_nd_target=nat
-        )
-    else:
-        question.update(eth_type=ARP, arp_op=1, arp_tpa=nat)
-        mac = labels.nat_mac(version.number)
-        answer = fields(
-            eth_src=mac,
-            eth_dst=end.mac,
-            arp_op=2,
-            arp_sha=mac,
-            arp_spa=nat,
-            arp_tha=end.mac,
-            arp_tpa=asker,
-        )
-        known = fields(**question, arp_sha=end.mac, arp_spa=asker)
-        yield end.switch, Rule(Table.ADMIT, pipeline.NAT_ARP, known, IN_PORT, rewrite=answer)
-    yield end.switch, Rule(Table.ADMIT, pipeline.NAT_ASKED, fields(**question), goto=Table.PUNT)
+    for nat in map(int, map(ip_address, request.nat_addresses)):
+        question = {"vlan_vid": on_vlan(request.vlan or 0)}
+        if ":" in request.destination:
+            question.update(
+                eth_type=IPV6, ip_proto=ICMPV6, icmpv6_type=SOLICITATION, ipv6_nd_target=nat
+            )
+        else:
+            question.update(eth_type=ARP, arp_op=1, arp_tpa=nat)
+            mac, asker = labels.nat_mac(version.number), int(ip_address(request.destination))
+            answer = fields(
+                eth_src=mac,
+                eth_dst=end.mac,
+                arp_op=2,
+                arp_sha=mac,
+                arp_spa=nat,
+                arp_tha=end.mac,
+                arp_tpa=asker,
+            )
+            known = fields(**question, in_port=end.port, arp_sha=end.mac, arp_spa=asker)
+            yield end.switch, Rule(Table.ADMIT, pipeline.NAT_ARP, known, IN_PORT, rewrite=answer)
+        yield end.switch, Rule(Table.ADMIT, pipeline.NAT_ASKED, fields(**question), goto=Table.PUNT)

@@ -96,7 +96,9 @@ class PacketIns:
         if not port.up or not port.switch.channel or port.blocked:
             return
         if port.trunk:
-            if claimed and port.bridged and not claimed.is_link_local:
+            if heard.wanted and self._matches.nat_number(heard.wanted):
+                self._relay(heard)
+            elif claimed and port.bridged and not claimed.is_link_local:
                 if claimed not in self._endpoints.by_address:
                     self._discovery.segments.heard_inside(port, claimed)
             elif not heard.said and not frames.is_group(heard.header.destination):

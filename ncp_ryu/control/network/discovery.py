@@ -147,14 +147,6 @@ class Discovery:
         elif port not in self._watches:
             self._watches[port] = _Watch(self._loop.now + (0 if port.endpoints else SETTLE))
             self.probe(port)
-            self._settle(port)
-
-    def _settle(self, port: Port) -> None:
-        if port in self._watches and not port.settled:
-            if wait := self.unsettled_for(port):
-                self._loop.later(wait, partial(self._settle, port))
-            else:
-                self._topology.settle(port)
 
     async def _patrol(self, switch: Switch, channel: Channel) -> None:
         await self._loop.sleep(TICK * (switch.dpid * 0.618 % 1))  # out of step with the others
@@ -193,7 +185,7 @@ class Discovery:
     def _measure(self, port: Port, watch: _Watch) -> None:
         if port.peer and port.confirmed and port < port.peer and not watch.measured:
             watch.measured = True
-            for mtu in MTUS:
+            for mtu in reversed(MTUS):
                 self.probe(port, size=14 + mtu)
 
     async def _check(self, port: Port, watch: _Watch) -> None:

@@ -41,8 +41,6 @@ class Port:
     switch: Switch
     number: int
     speed: int
-    settled: bool = False
-    """It has had its time to show whether it leads to a switch."""
     trunk: bool = False
     """It has led to a switch since it came up, so no machine is learned on it."""
     peer: Port | None = field(default=None, repr=False)

@@ -114,7 +114,7 @@ class Topology:
         for name, record in records.items():
             switch = self.switch(int(name[1:]))
             switch.max_meters, switch.masks_ports = record.max_meters, record.masks_ports
-            switch.ports = {n: Port(switch, n, speed, True) for n, speed in record.speeds.items()}
+            switch.ports = {n: Port(switch, n, speed) for n, speed in record.speeds.items()}
             switch.timer = self._loop.later(RESTART_GRACE, partial(self._forget, switch))
         for name, record in records.items():
             for number, peer in record.peers.items():
@@ -181,10 +181,6 @@ class Topology:
             if port.host:
                 self.detach(port.host, f"{port} is down")
             self._refresh(port)
-
-    def settle(self, port: Port) -> None:
-        port.settled = True
-        self._changes.mark(Changed.SETTLED, port)
 
     def mute(self, port: Port, muted: Muted) -> None:
         port.muted = muted

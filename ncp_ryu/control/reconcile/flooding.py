@@ -16,6 +16,9 @@ from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.control.reconcile.shares import meter_id
 
+PORTS_PER_SECOND = 40_000
+"""Links come and go in bursts, so a large network waits a moment before it makes a new tree."""
+
 _Link = tuple[Port, Port]
 
 
@@ -49,8 +52,7 @@ class Flooding:
         return self._tree
 
     def ports(self, switch: Switch) -> list[int]:
-        ports = switch.ports.items()
-        return [n for n, port in ports if (port.is_edge and port.settled) or port in self._open]
+        return [n for n, port in switch.ports.items() if port.is_edge or port in self._open]
 
     def port_changed(self, port: Port) -> None:
         if self._peers.get(port) is not port.peer:
@@ -83,7 +85,7 @@ class Flooding:
 
     async def _follow_tree(self) -> None:
         while True:
-            await self._loop.sleep(0.01)  # links come and go in bursts
+            await self._loop.sleep(len(self._peers) / PORTS_PER_SECOND)
             tree = self.tree()
             self._shut({link for link in self._open.items() if link[0] < link[1]} - tree)
             if not self._shutting:
