@@ -54,6 +54,7 @@ def reach_a_running_chain(machines, blocks):
     printed = follow(machines, request)
     assert re.search(r"m2 +s2:\d+ +8", printed)
     assert "web: active" in printed
+    assert "enforced by meters" in printed
     assert "ttl=63" in printed
     for each in machines.values():
         assert each.shell("ncp switch br0 --check") == "br0 is set up rightly.\n"
