@@ -40,8 +40,10 @@ SETTLE = 0.3
 """How long a new port has to show that it leads to a switch, before its endpoints are heard."""
 FLAP_MEMORY, LONGEST_HOLD = 30.0, 5.0
 
-MTUS = (1280, 1350, 1400, 1450, 1492, 1500, 8950, 9000)
-"""The sizes of the probes with which a new link is measured."""
+MTUS = ((9000, 1500), (1492, 1450, 1400, 1350, 1280))
+"""The sizes of the probes with which a new link is measured: the second set if the first fails."""
+
+MEASUREMENTS = 3
 
 _SOURCE = labels.PROBER.to_bytes(6, "big")
 
@@ -57,7 +59,7 @@ class _Watch:
     arrived: Future[None] | None = None
     direct: bool = False
     """Whether plain LLDP from here has reached the peer or the candidate."""
-    measured: bool = False
+    measured: int = 0
     rounds: int = 0
 
 
@@ -101,8 +103,8 @@ class Discovery:
                 self._topology.unlink(origin, "it has no ordinary switch in it after all")
             elif origin.peer and not origin.confirmed:
                 self._topology.link(origin, port, origin.bridged)
-            if len(frame) - 14 > (origin.link_mtu or MTUS[0] - 1):
-                self._topology.set_link_mtu(origin, min(len(frame) - 14, MTUS[-1]))
+            if (size := len(frame) - 14) > (origin.link_mtu or 0) and any(size in s for s in MTUS):
+                self._topology.set_link_mtu(origin, size)
         elif origin is not port:
             if bridged:
                 self.segments.crossed(origin, port)
@@ -183,10 +185,11 @@ class Discovery:
                 port.switch.channel.send_frame(frame, [port.number])
 
     def _measure(self, port: Port, watch: _Watch) -> None:
-        if port.peer and port.confirmed and port < port.peer and not watch.measured:
-            watch.measured = True
-            for mtu in reversed(MTUS):
+        unknown = port.peer and port.confirmed and not port.link_mtu and port < port.peer
+        if unknown and watch.measured < MEASUREMENTS:
+            for mtu in MTUS[0] + MTUS[1] if watch.measured else MTUS[0]:
                 self.probe(port, size=14 + mtu)
+            watch.measured += 1
 
     async def _check(self, port: Port, watch: _Watch) -> None:
         """A probe went missing. Find out whether the link or host is really gone."""
@@ -235,7 +238,7 @@ class Discovery:
                 True,
                 candidate,
                 False,
-                False,
+                0,
             )
         self._loop.spawn(self._prove(a, b, watches))
 
