@@ -11,7 +11,8 @@ from ncp_ryu.agent.functions import BUILT_IN
 from ncp_ryu.errors import InputError, brief, nearest
 
 _TYPE = re.compile(r"[a-z0-9][a-z0-9._-]{0,63}")
-_FIELDS = ("command", "ready", "timeout")
+_FIELDS = ("command", "mode", "ready", "timeout")
+_MODES = ("routed", "wire")
 _LONGEST_WAIT = 20
 
 
@@ -21,6 +22,7 @@ class Entry(NamedTuple):
     ready: str
     """How the line of output starts that says so; empty for a program that says nothing."""
     timeout: float
+    mode: str = "routed"
 
     def is_installed(self) -> bool:
         name = self.command[0]
@@ -68,4 +70,7 @@ def _entry(value: object, directory: str) -> Entry:
         raise InputError(f"ready must be the start of a line of output, not {brief(ready)}")
     if not isinstance(timeout, (int, float)) or not 0 < timeout <= _LONGEST_WAIT:
         raise InputError(f"timeout must be up to {_LONGEST_WAIT} seconds, not {brief(timeout)}")
-    return Entry([str(word) for word in command], directory, ready, timeout)
+    mode = str(fields.get("mode", "routed")).strip().lower()
+    if mode not in _MODES:
+        raise InputError(f"mode must be routed or wire, not {brief(fields['mode'])}")
+    return Entry([str(word) for word in command], directory, ready, timeout, mode)

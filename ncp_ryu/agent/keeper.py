@@ -84,7 +84,8 @@ class _Keeper:
             try:
                 in_time = self._follow(program.stdout, exit_signal)
             finally:
-                set_forwarding(False)
+                with suppress(OSError, subprocess.SubprocessError):  # the instance may be gone
+                    self._set_open(False)
                 with suppress(ProcessLookupError):
                     os.killpg(program.pid, signal.SIGKILL)
             self._log(program.stdout.read(LOG_SIZE) or b"")
@@ -98,12 +99,13 @@ class _Keeper:
         """Log the output until the program exits. False if it took too long to become ready."""
         word = self._job["ready"].encode()
         deadline = time.monotonic() + (self._job["timeout"] if word else _SETTLE)
+        interface = os.environ["NCP_IN"].split()[0]
         sources, line = [output, exit_signal], b""
         while True:
             readable = select.select(sources, [], [], 0.5 if self._ready else 0.05)[0]
             if exit_signal in readable:
                 return True
-            socket.if_nametoindex("in0")  # these two raise once the instance is gone
+            socket.if_nametoindex(interface)  # these two raise once the instance is gone
             os.stat(self._job["namespace"])
             chunk = os.read(output.fileno(), LOG_SIZE) if readable else b""
             if chunk:
@@ -114,11 +116,18 @@ class _Keeper:
                 lines = (line + chunk).split(b"\n")
                 line, late = lines[-1][:1024], time.monotonic() > deadline
                 if any(each.startswith(word) for each in lines) if word else late:
-                    set_forwarding(True)
+                    self._set_open(True)
                     self._ready = self._has_run = True
                     self._report("running", "")
                 elif late:
                     return False
+
+    def _set_open(self, on: bool) -> None:
+        if gate := self._job["gate"]:
+            argv, script = gate[on]
+            subprocess.run(argv, input=script, text=True, check=True)
+        else:
+            set_forwarding(on)
 
     def _log(self, chunk: bytes) -> None:
         path = self._folder / LOG

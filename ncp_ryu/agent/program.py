@@ -10,13 +10,27 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from ncp_ryu.agent import keeper
 from ncp_ryu.agent.catalogue import Entry
 from ncp_ryu.agent.spec import Spec
+from ncp_ryu.agent.system import Command
 from ncp_ryu.errors import NcpError
 
 _GRACE = 1.0  # seconds between SIGTERM and SIGKILL
+
+
+class Ports(NamedTuple):
+    """Where a program meets the traffic, and how its keeper lets that traffic in."""
+
+    inward: str = "in0 in1"
+    outward: str = "out0 out1"
+    gate: tuple[Command, Command] | None = None
+    """The commands that shut and open the instance. None: the kernel's forwarding does."""
+
+
+ROUTED = Ports()
 
 
 class Program:
@@ -28,11 +42,11 @@ class Program:
         self._namespace = namespace
         self._child: subprocess.Popen[bytes] | None = None
 
-    def start(self, entry: Entry, spec: Spec, namespace_file: Path) -> None:
+    def start(self, entry: Entry, spec: Spec, namespace_file: Path, ports: Ports = ROUTED) -> None:
         """Return once the program is ready. Call inside the namespace."""
         params = self._folder / "params.json"
         keeper.save(params, spec.params)
-        job = {**entry._asdict(), "namespace": str(namespace_file)}
+        job = {**entry._asdict(), "namespace": str(namespace_file), "gate": ports.gate}
         keeper.save(self._folder / keeper.JOB, job)
         environment = {name: text for name, text in os.environ.items() if name[:4] != "NCP_"}
         environment.update(
@@ -41,8 +55,8 @@ class Program:
             NCP_CHAIN=spec.chain,
             NCP_TYPE=spec.type,
             NCP_INSTANCE=str(spec.id),
-            NCP_IN="in0 in1",
-            NCP_OUT="out0 out1",
+            NCP_IN=ports.inward,
+            NCP_OUT=ports.outward,
             PYTHONUNBUFFERED="1",
         )
         with (self._folder / keeper.LOG).open("ab") as log:
