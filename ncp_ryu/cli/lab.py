@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import click
 
 from ncp_ryu import layouts
+from ncp_ryu.agent.catalogue import read_catalogue
 from ncp_ryu.cli import output
 from ncp_ryu.cli.network_options import load_network, network_options
 from ncp_ryu.lab.isolation import from_outside
@@ -31,6 +32,7 @@ def _port(_: click.Context, __: click.Parameter, text: str) -> int | None:
 @click.option("--userspace", is_flag=True, help="Leave the kernel's Open vSwitch module unused.")
 @click.option("--algorithm", metavar="NAME", help="The controller's placement algorithm.")
 @click.option("--app", "apps", multiple=True, help="Another Ryu app to load. May be repeated.")
+@click.option("--catalogue", metavar="FILE", help="Your own function types, for every agent.")
 @click.option(
     "--http",
     metavar="PORT|off",
@@ -48,6 +50,7 @@ def command(
     userspace: bool,
     algorithm: str | None,
     apps: tuple[str, ...],
+    catalogue: str | None,
     http: int | None,
 ) -> None:
     """Run NETWORK in Mininet, with switches, controller and agents, at a Mininet prompt.
@@ -61,6 +64,8 @@ def command(
       mininet> pingall
       mininet> sh ncp network
     """
+    if catalogue:
+        read_catalogue(catalogue)  # a mistake is told before anything starts
     graph = load_network(network, capacity, bandwidth, delay)
     if layouts.is_built_in(network):
         layout = layouts.load(network)
@@ -68,7 +73,7 @@ def command(
         layout = graph.layout()
         click.echo(_legend(graph, layout), err=True)
     config = {"algorithm": algorithm} if algorithm else {}
-    lab = Lab(layout, shape=shape, userspace=userspace, config=config, apps=apps)
+    lab = Lab(layout, shape=shape, userspace=userspace, config=config, apps=apps, catalogue=catalogue)
     relay = None if http is None else Relay(http)
     with ExitStack() as undo:
         if relay:

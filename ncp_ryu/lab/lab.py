@@ -34,7 +34,8 @@ class Lab:
 
     `config` overrides keys of the controller's config, `apps` are Ryu apps to run beside it,
     `agent_arguments` adds flags to agents by host name, and `environment` sets further variables.
-    Links between switches take the ports from `first_link_port` up.
+    Every agent gets the file `catalogue`. Links between switches take the ports from
+    `first_link_port` up.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Lab:
         agent_arguments: Mapping[str, Sequence[str]] | None = None,
         environment: Mapping[str, str] | None = None,
         first_link_port: int = 1,
+        catalogue: str | os.PathLike[str] | None = None,
     ) -> None:
         self.layout = layouts.load(network) if isinstance(network, str) else network
         self.config = dict(config or {})
@@ -57,6 +59,7 @@ class Lab:
         self._first_link_port = first_link_port
         self._apps = apps
         self._agent_arguments = agent_arguments or {}
+        self._catalogue = os.path.abspath(catalogue) if catalogue else None
         self._environment = {
             **dict.fromkeys(ovs.FOLDER_VARIABLES, str(FOLDER)),
             "NCP_SOCKET": f"unix:{FOLDER}/ncp.sock",
@@ -171,6 +174,8 @@ class Lab:
             command += ["--capacity", str(host.capacity), "--interface", node.intf().name]
             if host.bandwidth:
                 command += ["--bandwidth", str(host.bandwidth)]
+            if self._catalogue:
+                command += ["--catalogue", self._catalogue]
             command += self._agent_arguments.get(host.name, ())
             self.agents[host.name] = Daemon(host.name, command, FOLDER)
             self.agents[host.name].start()
