@@ -142,6 +142,7 @@ def show(name: str, as_json: bool) -> None:
         if stats.get("guarded"):
             counted.append(("its guards", {"dropped": stats["guarded"]}))
         keys = ["host", "packets", "bytes", "dropped"]
+        keys += ["cpu_seconds", "throttled_seconds"] * any("cpu_seconds" in c for _, c in counted)
         rows = [(title, *map(counters.get, keys)) for title, counters in counted]
         click.echo("\n" + table(["COUNTERS", *map(str.upper, keys)], rows))
 

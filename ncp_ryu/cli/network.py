@@ -58,7 +58,7 @@ def _text(network: dict[str, Any]) -> str:
     hosts = [
         (
             host["name"],
-            f"{host['switch']}:{host['port']}",
+            f"{host['switch']}:" + ">".join(map(str, host.get("ports") or [host["port"]])),
             host["capacity"],
             host["used"],
             host["bandwidth"],

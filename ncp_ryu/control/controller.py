@@ -24,6 +24,7 @@ from ncp_ryu.control.ingress.allowances import Allowances
 from ncp_ryu.control.ingress.delivery import Delivery
 from ncp_ryu.control.ingress.packet_ins import PacketIns
 from ncp_ryu.control.ingress.switches import Switches
+from ncp_ryu.control.network.appliances import Appliances
 from ncp_ryu.control.network.discovery import Discovery
 from ncp_ryu.control.network.endpoints import Endpoints
 from ncp_ryu.control.network.mtu import warn_of_narrow_ports
@@ -56,6 +57,7 @@ class Controller:
         stations = Stations(loop, topology, store, changes, config.endpoints_per_port)
         endpoints = Endpoints(loop, config, topology, stations, store, events, changes)
         self.endpoints, segments = endpoints, Segments(loop, topology, events)
+        appliances = Appliances(loop, topology, events)
         discovery = Discovery(loop, topology, endpoints, segments)
 
         # What switches and agents should hold.
@@ -91,7 +93,7 @@ class Controller:
         )
         self.tracer = Tracer(loop, topology, flows, instances, matches, lag)
         self.switches = Switches(
-            loop, events, topology, flows, packet_ins, counters, self.tracer, forward
+            loop, events, topology, flows, packet_ins, counters, self.tracer, appliances, forward
         )
 
         # Who reacts to what, in this order.
@@ -110,6 +112,7 @@ class Controller:
                 stations.port_changed,
                 discovery.port_changed,
                 segments.port_changed,
+                appliances.port_changed,
                 admission.port_changed,
                 flooding.port_changed,
                 forwarding.port_changed,
@@ -144,6 +147,7 @@ class Controller:
         changes.work()
         self.chains.recall()
         allocator.resume()
+        appliances.start()
         loop.supervise("sweep", self._sweep_when_all_are_back)
 
     async def _sweep_when_all_are_back(self) -> None:

@@ -88,6 +88,7 @@ def network_view(
                 "used": plain(host.capacity - host.free),
                 "bandwidth": plain(topology.bandwidth(port)),
                 "mtu": port.mtu,
+                **({"ports": box.ports} if (box := port.host.appliance) else {}),
                 "types": sorted(host.types or ()),
             }
             for port in ports

@@ -9,7 +9,8 @@ from typing import Annotated, Optional
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from ncp_ryu.errors import brief
-from ncp_ryu.model.schema import AmountOrZero, Bandwidth, PrefixText, Schema, Word
+from ncp_ryu.model.request import BUILT_IN
+from ncp_ryu.model.schema import Amount, AmountOrZero, Bandwidth, Name, PrefixText, Schema, Word
 
 
 def _switch(value: object) -> str:
@@ -22,6 +23,7 @@ def _switch(value: object) -> str:
 
 
 Switch = Annotated[str, BeforeValidator(_switch)]
+PortNumber = Annotated[int, Field(ge=1, lt=1 << 32)]
 
 
 class Edge(Schema):
@@ -43,8 +45,25 @@ class PortSpeed(Schema):
     """The true speed of a port, whatever its switch reports."""
 
     switch: Switch
-    port: Annotated[int, Field(ge=1, lt=1 << 32)]
+    port: PortNumber
     bandwidth: Bandwidth
+
+
+class Appliance(Schema):
+    """A transparent device on two ports of a switch. Forward traffic goes into the first."""
+
+    name: Name
+    type: Word
+    capacity: Amount
+    switch: Switch
+    ports: Annotated[list[PortNumber], Field(min_length=2, max_length=2)]
+
+    @field_validator("type")
+    @classmethod
+    def _needs_no_params(cls, kind: str) -> str:
+        if kind in BUILT_IN and any(f.is_required() for f in BUILT_IN[kind].model_fields.values()):
+            raise ValueError(f"{kind} needs params, which an appliance cannot be given; rename it")
+        return kind
 
 
 class Config(Schema):
@@ -55,6 +74,7 @@ class Config(Schema):
     endpoints_per_port: Annotated[int, Field(ge=1)] = 64
     edges: list[Edge] = []
     ports: list[PortSpeed] = []
+    appliances: list[Appliance] = []
     floating: list[PrefixText] = []
 
     @field_validator("cache_lag")
@@ -78,6 +98,12 @@ class Config(Schema):
                 raise ValueError(
                     f"ports[{number}]: {each.switch}:{each.port} is given again with another speed"
                 )
+        taken: dict[str, str] = {}
+        for number, box in enumerate(self.appliances):
+            for what in (f"the name {box.name}", *(f"port {box.switch}:{n}" for n in box.ports)):
+                if what in taken:
+                    raise ValueError(f"appliances[{number}]: {what} is taken by {taken[what]}")
+                taken[what] = box.name
         return self
 
     @cached_property

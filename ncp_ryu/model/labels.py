@@ -19,6 +19,8 @@ CONTROLLER = OURS
 PROBER = OURS | 1 << 23
 """The source of probes that cross ordinary switches. Nothing is ever sent to it."""
 MAX_WAYPOINT = (1 << 22) - 1
+PROBE_WAYPOINT = 0
+"""In the labels of the probes that test an appliance. No chain or instance has this number."""
 PROBE_ID = 0x4E43
 """The IPv4 id or IPv6 flow label of the probe that a trace sends."""
 

@@ -10,7 +10,7 @@ back with what is still reserved on it.
 from __future__ import annotations
 
 from bisect import bisect_left, insort
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -114,8 +114,11 @@ class Ledger(Network):
     def reserved(self, link_id: str) -> int:
         return self._total.bandwidth.get(link_id, 0)
 
-    def price(self, demand: Demand, placement: Placement) -> Usage:
-        """What a placement takes. Refuses one that is not a whole, connected chain."""
+    def price(self, demand: Demand, placement: Placement, wired: Container[int] = ()) -> Usage:
+        """What a placement takes. Refuses one that is not a whole, connected chain.
+
+        The legs in `wired` go by the switch even between two functions on one host.
+        """
         if (len(placement.hosts), len(placement.legs)) != (
             len(demand.functions),
             len(demand.bandwidths),
@@ -128,7 +131,7 @@ class Ledger(Network):
             usage.cpu[name] = usage.cpu.get(name, 0) + function.cpu
         sites = placement.sites(self, demand)
         for leg, (start, end) in enumerate(zip(sites, sites[1:])):
-            if start and end and not placement.is_local(leg):
+            if start and end and (leg in wired or not placement.is_local(leg)):
                 for link in self._walk(leg, start, placement.legs[leg], end):
                     for used in (link, link.reverse) if demand.symmetric else (link,):
                         taken = usage.bandwidth.get(used.id, 0)

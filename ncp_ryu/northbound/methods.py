@@ -120,6 +120,10 @@ class Methods:
             raise Refusal("not_found", f"chain {params.name!r} is down, so it runs no functions")
         if params.function > len(route.hosts):
             raise Refusal("invalid", f"function: chain {params.name!r} has only {len(route.hosts)}")
+        if params.function - 1 in route.appliances:
+            raise Refusal(
+                "invalid", f"function: {params.function} is on an appliance, with no agent"
+            )
         host, number = route.hosts[params.function - 1], route.instances[params.function - 1]
         return await self.controller.instances.ask(host, "instance.log", {"id": number})
 

@@ -94,9 +94,9 @@ class Channel:
             ),
         )
 
-    def read_counters(self, chain: int) -> Future[list[Counted]]:
+    def read_counters(self, number: int) -> Future[list[Counted]]:
         request = parser.OFPFlowStatsRequest(
-            self._datapath, cookie=codec.COOKIE | chain, cookie_mask=codec.WHOLE_COOKIE ^ GUARD_TAG
+            self._datapath, cookie=codec.COOKIE | number, cookie_mask=codec.WHOLE_COOKIE ^ GUARD_TAG
         )
         return self._ask(request, _ours)
 

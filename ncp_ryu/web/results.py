@@ -55,6 +55,8 @@ class FunctionStats(Result):
     packets: Optional[int]
     bytes: Optional[int]
     dropped: Optional[int]
+    cpu_seconds: Optional[float] = None
+    throttled_seconds: Optional[float] = None
 
 
 class Stats(Result):
@@ -115,6 +117,7 @@ class Host(Result):
     used: float
     bandwidth: Mbps
     mtu: Optional[int]
+    ports: Optional[list[int]] = None
     types: list[str]
 
 

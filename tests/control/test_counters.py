@@ -93,6 +93,15 @@ def test_a_chain_that_is_down_keeps_them_and_a_new_one_of_its_name_does_not(net)
     assert figures(net) == (0, 0, 0)
 
 
+def test_an_agent_is_told_a_functions_cpu_and_its_times_are_shown(net):
+    (instance,) = net.agents["e1"].instances.values()
+    instance.counts.update(cpu_us=1_500_000, throttled_us=0)
+    net.call("chain.update", request(functions=[{**WALL, "cpu": 2.5}]))
+    assert (list(net.agents["e1"].instances.values()), instance.spec["cpu"]) == ([instance], 2.5)
+    (shown,) = net.call("chain.stats", {"name": "web"})["functions"]
+    assert (shown["cpu_seconds"], shown["throttled_seconds"]) == (1.5, 0)
+
+
 def test_each_step_waits_as_long_as_the_config_says(build, square):
     net = build(square, config={"cache_lag": 400})
     began = net.now

@@ -61,7 +61,7 @@ class Network:
         self.now = 0.0
         self.switches, self.agents, self.endpoints, self.devices = {}, {}, {}, {}
         self.wires, self.connections = {}, {}
-        self.bridges = {}
+        self.bridges, self.appliances = {}, {}
         self.hubs = {}
         """For each endpoint with no wire of its own, the one whose wire it shares."""
         self.controller = self.methods = self.client = None
@@ -119,6 +119,14 @@ class Network:
         """An ordinary learning switch, with a cable to each of `members`."""
         self.bridges[name] = self.devices[name] = Bridge(partial(self._emit, name))
         return [self.add_link(name, member) for member in members]
+
+    def add_appliance(self, name, kind, switch, capacity):
+        """A bridge on two new ports, which the controller knows of from its next start."""
+        ports = [wire.ends[1][1] for wire in self.add_bridge(name, switch, switch)]
+        self.appliances[name] = {"type": kind}
+        entry = {"name": name, "type": kind, "capacity": capacity, "switch": switch, "ports": ports}
+        self.config.setdefault("appliances", []).append(entry)
+        return self.bridges[name]
 
     def add_link(self, *names, mbps=10_000):
         ends = []
@@ -301,10 +309,15 @@ class Network:
                 if not frame:
                     break
                 continue
-            if name in self.bridges:  # it passes the frame on to our other switch
+            if name in self.bridges:  # it passes the frame on to our other port
                 ways = [(name, p) for p in self.bridges[name].ports if p != port]
                 end = next(way for way in ways if (self._far_end(way) or [0])[0] in self.switches)
-                trace.hops.pop()
+                if name in self.appliances:
+                    trace.functions.append((name, self.appliances[name]))
+                    if not self.bridges[name].passes(frame):
+                        break
+                else:
+                    trace.hops.pop()
                 continue
             trace.switches.append(name)
             outputs = self.switches[name].forward(port, frame, live=False)

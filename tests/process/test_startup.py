@@ -68,6 +68,10 @@ def test_a_port_that_another_program_holds_is_an_error(start, folder):
         ("edges:\n  - {source: a, target: s2}\n", "edges[0].source: must be 's' and a datapath id"),
         ("algorithm: minni\n", "unknown algorithm 'minni'; the nearest known is 'mini'"),
         ("edges: [\n", "line 2"),
+        (
+            "appliances:\n  - name: a\n    type: ids\n    Capacity: many\n",
+            "line 4: appliances[0].cap",
+        ),
     ],
 )
 def test_a_wrong_config_names_the_file_and_the_place(start, folder, text, words):

@@ -136,6 +136,14 @@ def checksum(data: bytes) -> int:
     return -_number(data) % 0xFFFF
 
 
+def ipv4(
+    source: Ip, destination: Ip, protocol: int, body: bytes, tos: int = 0, ident: int = 0
+) -> bytes:
+    addresses = source.packed + destination.packed
+    header = struct.pack("!BBHHHBB", 0x45, tos, 20 + len(body), ident, 0, 64, protocol)
+    return header + struct.pack("!H", checksum(header + addresses)) + addresses + body
+
+
 def readdressed(frame: bytes, destination: int, source: int) -> bytes:
     return _mac(destination) + _mac(source) + frame[12:]
 

@@ -15,6 +15,8 @@ TAP_TAG = 1 << 32
 """Marks the rules that copy a trace's probe to us. No chain has this number."""
 GUARD_TAG = 1 << 24
 """Added to a chain's number on its guards."""
+RETURN_TAG = GUARD_TAG
+"""Added to a function's number on the rule that takes its packets back from an appliance."""
 
 Value = Union[int, tuple[int, int]]
 """A field's value, or its (value, mask). Addresses are numbers too."""
@@ -148,8 +150,8 @@ class Channel(Protocol):
 
     def read_rules(self) -> Future[tuple[list[Rule], list[ForeignRule]]]: ...
 
-    def read_counters(self, chain: int) -> Future[list[Counted]]:
-        """The entries and guards of the chain with this number."""
+    def read_counters(self, number: int) -> Future[list[Counted]]:
+        """The rules that have a chain's or a function's number in their tag."""
 
     def read_rule(self, rule: Rule) -> Future[Counted | None]:
         """What the switch has of ours under this rule's key."""

@@ -68,7 +68,7 @@ class Policer(NamedTuple):
 
 @dataclass(frozen=True)
 class Route:
-    """A placement, down to ports and instance numbers. A leg inside one host has no hops."""
+    """A placement, down to ports and instance numbers. A leg inside a host has no hops."""
 
     lane: int
     hosts: tuple[str, ...]
@@ -78,10 +78,18 @@ class Route:
     policed: bool
     """False if a switch had no meter for one of the policers that the chain needs."""
     usage: Usage
+    appliances: tuple[int, ...] = ()
+    """The positions of the functions that are on appliances. Those have numbers, but no agent."""
 
     @cached_property
     def switches(self) -> list[str]:
         return list(dict.fromkeys(hop.switch for leg in self.legs for hop in leg))
+
+    @property
+    def on_agents(self) -> list[tuple[int, str, int]]:
+        """The position, host and number of each instance that an agent runs."""
+        instances = enumerate(zip(self.hosts, self.instances))
+        return [(at, host, number) for at, (host, number) in instances if at not in self.appliances]
 
     def hops(self, leg: int, backward: bool) -> tuple[Hop, ...]:
         """A leg as the packets of one direction cross it."""

@@ -138,14 +138,22 @@ class Diagnosis:
     def _functions(self, version: Version, route: Route) -> Iterator[Fault]:
         for at, (name, number) in enumerate(zip(route.hosts, route.instances)):
             host, instance = self._topology.hosts.get(name), self._instances.get(name, number)
-            function = f"function {at + 1} ({version.request.functions[at].type}) on {name}"
+            kind = version.request.functions[at].type
+            function = f"function {at + 1} ({kind}) on {name}"
             arrival = route.legs[at][-1] if route.legs[at] else None
             if not host or not host.port:
-                yield Fault(Severity.BROKEN, f"host {name} is gone")
+                gone = "passes no frames" if at in route.appliances else "is gone"
+                yield Fault(Severity.BROKEN, f"host {name} {gone}")
             elif arrival and str(host.port) != f"{arrival.switch}:{arrival.out_port}":
                 yield Fault(Severity.BROKEN, f"host {name} is now on {host.port}")
+            elif bool(box := host.appliance) != (at in route.appliances) or (
+                box and (box.type, box.ports[1]) != (kind, route.legs[at + 1][0].in_port)
+            ):
+                yield Fault(Severity.BROKEN, f"host {name} is not what it was in the config")
             elif not host.confirmed:
                 yield Fault(Severity.DOUBT, f"host {name} is not confirmed")
+            elif host.appliance:
+                continue
             elif instance and instance.state == "failed":
                 yield Fault(Severity.BROKEN, f"{function} failed: {instance.message}", number)
             elif not instance or instance.state != "running":

@@ -72,7 +72,7 @@ class Holdings:
 
     def check_running(self, version: Version) -> None:
         assert version.route
-        for at, (host, number) in enumerate(zip(version.route.hosts, version.route.instances)):
+        for at, host, number in version.route.on_agents:
             instance = self._instances.get(host, number)
             if instance is None or instance.state in ("starting", "failed"):
                 cause = (instance and instance.message) or "its agent disconnected"

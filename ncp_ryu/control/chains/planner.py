@@ -27,20 +27,22 @@ from ncp_ryu.control.chains.policers import Policers
 from ncp_ryu.control.chains.quarantine import Attempts, Part, Quarantine
 from ncp_ryu.control.compile import classifier
 from ncp_ryu.control.network.endpoints import Endpoint, Endpoints
-from ncp_ryu.control.network.parts import Port
+from ncp_ryu.control.network.parts import ComputeHost, Port
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.instances import Instances
 from ncp_ryu.errors import Refusal, nearest
 from ncp_ryu.model.ledger import Ledger
 from ncp_ryu.model.network import Host
 from ncp_ryu.model.placement import Demand, Placement
-from ncp_ryu.model.request import BUILT_IN, Request
+from ncp_ryu.model.request import BUILT_IN, FirewallParams, Request
 from ncp_ryu.placement import mini
 from ncp_ryu.placement.algorithms import QUICK, Decision
 
 ATTEMPTS = 3
 NAT_SEARCH = (0.05, 0.15)
 """How long a machine that has not spoken has to defend an address that a NAT asks for."""
+
+_PLAIN_FIREWALL = FirewallParams().as_json()
 
 _Running = dict[int, tuple[str, int]]
 """For each of a request's functions that runs already, by position, its host and instance."""
@@ -123,6 +125,8 @@ class Planner:
         running = {**_running(request, begun), **_running(request, old)}
         kept = running if old and old.algorithm == algorithm else {}
         demand = self._demand(request)
+        unfit = self._unfit_appliances(request)
+        suspects = {*suspects, *unfit}
         barred = {part for part in suspects if part.kind == "host"}
         for avoided in ({*suspects, *self._quarantine.parts()}, {*suspects}, barred):
             try:
@@ -132,12 +136,15 @@ class Planner:
                 break
             except Refusal as refusal:
                 if avoided == barred or refusal.reason == "busy":
-                    raise
+                    hint = "; an appliance takes no function that has params" * bool(unfit)
+                    raise Refusal(refusal.reason, refusal.message + hint, refusal.data) from None
                 demand = self._demand(request)
         if algorithm not in QUICK:
             check(request)  # the network and its chains may have changed while it was thinking
             demand = self._demand(request)
-        usage = self._ledger.price(demand, placement)
+        hosts = [self._topology.hosts[name] for name in placement.hosts]
+        appliances = tuple(at for at, host in enumerate(hosts) if host.appliance)
+        usage = self._ledger.price(demand, placement, appliances)
         self._ledger.check(request.name, usage)
 
         source, destination = map(self._endpoint, addresses(request))
@@ -150,7 +157,9 @@ class Planner:
             alive = was_on == host and not (instance and instance.state == "failed")
             instances.append(number if alive else self._allocator.next())
         lane = 1 - old.route.lane if old and old.route else 0
-        route = Route(lane, placement.hosts, tuple(instances), legs, policers, policed, usage)
+        route = Route(
+            lane, placement.hosts, tuple(instances), legs, policers, policed, usage, appliances
+        )
         number = old.number if old else self._allocator.next()
         return Version(
             number, request, algorithm, (source.end, destination.end), route, None, optimal
@@ -192,6 +201,11 @@ class Planner:
                 return QUICK[algorithm](ledger, demand), None
         (placement,), optimal = await self._decide_elsewhere(request, algorithm, hide)
         return placement, optimal
+
+    def _unfit_appliances(self, request: Request) -> list[Part]:
+        """Nobody would tell an appliance of a function's params, so it cannot take one with any."""
+        kinds = {f.type for f in request.functions if f.params not in ({}, _PLAIN_FIREWALL)}
+        return [Part("host", box.name) for box in self._topology.appliances if box.type in kinds]
 
     def delay(self, version: Version) -> float:
         """Seconds that packets spend on a version's links."""
@@ -270,19 +284,24 @@ class Planner:
     def _legs(
         self, placement: Placement, source: Port, destination: Port
     ) -> Iterator[tuple[Hop, ...]]:
-        ports = [
-            source,
-            *(self._topology.hosts[name].port for name in placement.hosts),
-            destination,
-        ]
+        hosts = [self._topology.hosts[name] for name in placement.hosts]
+        starts = [source.number, *(_ports(host)[1].number for host in hosts)]
+        ends = [*(_ports(host)[0] for host in hosts), destination]
         for leg, link_ids in enumerate(placement.legs):
-            hops = []
-            here = ports[leg]
-            for out in [*map(self._topology.port_of, link_ids), ports[leg + 1]]:
-                assert here and out
-                hops.append(Hop(out.switch.name, here.number, out.number))
-                here = out.peer
-            yield () if placement.is_local(leg) else tuple(hops)
+            hops, in_port = [], starts[leg]
+            for out in [*map(self._topology.port_of, link_ids), ends[leg]]:
+                assert out
+                hops.append(Hop(out.switch.name, in_port, out.number))
+                in_port = out.peer.number if out.peer else 0
+            yield () if placement.is_local(leg) and not hosts[leg].appliance else tuple(hops)
+
+
+def _ports(host: ComputeHost) -> tuple[Port, Port]:
+    """The ports by which forward traffic goes into a host that is ready, and returns."""
+    assert host.port
+    return host.port, host.port.switch.ports[
+        host.appliance.ports[1]
+    ] if host.appliance else host.port
 
 
 def _running(request: Request, version: Version | None) -> _Running:

@@ -17,6 +17,7 @@ _LOWEST: dict[int, int] = {
     Table.ADMIT: pipeline.CAPTURE,
     Table.STEER: pipeline.STEERING,
     Table.CLASSIFY: pipeline.ENTRIES,
+    Table.FORWARD: pipeline.STEERING,
 }
 
 
@@ -46,7 +47,8 @@ def _arrivals(
     for backward in version.directions:
         entering = True
         for leg in sorted(range(len(route.legs)), reverse=backward):
-            for switch, in_port, _ in route.hops(leg, backward):
+            hops = route.hops(leg, backward)
+            for at, (switch, in_port, _) in enumerate(hops):
                 frame: dict[str, Value]
                 ours: dict[int, int]
                 if entering:
@@ -60,12 +62,19 @@ def _arrivals(
                     frame = {
                         "in_port": in_port,
                         "eth_src": (labels.LABELS, labels.PREFIX_MASK),
-                        "eth_dst": steering.label_of(version, route, leg, backward),
+                        "eth_dst": steering.label_at(version, route, leg, backward, at),
                         "vlan_vid": 0,
                     }
                     ours = {Table.ADMIT: pipeline.LABEL, Table.STEER: pipeline.STEERING}
                 for packets in classifier.packets(match, masks_ports=True):
                     yield switch, ours, {**packets, **frame}
+                    if at == len(hops) - 1 and leg - backward in route.appliances:
+                        label = steering.label_of(version, route, leg, backward)
+                        yield (
+                            switch,
+                            {Table.FORWARD: pipeline.STEERING},
+                            {**packets, "eth_dst": label},
+                        )
 
 
 def _on_leg(request: Request, leg: int, backward: bool) -> Match:

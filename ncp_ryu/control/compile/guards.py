@@ -57,7 +57,10 @@ def guarded_packets(item: Item) -> Fields | None:
     if isinstance(item, Rule) and (
         item[:2] == (Table.ADMIT, pipeline.CAPTURE)
         or (
-            item.table == Table.CLASSIFY and item.output is None and item.priority > pipeline.EXEMPT
+            item.table == Table.CLASSIFY
+            and item.output is None
+            and not item.rewrite
+            and item.priority > pipeline.EXEMPT
         )
     ):
         return tuple(

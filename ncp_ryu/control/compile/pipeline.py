@@ -28,7 +28,7 @@ CAPTURE, UNKNOWN_SENDER, TRUNK, KNOWN_SENDER, NAT_ASKED, NAT_ARP = range(65520, 
 LABEL, STACKED_TAGS, PROBES, FIRST_TAP, TAP, LAST_TAP = range(65526, 65532)
 
 # STEER
-ERRORS, STEERING = 2, 65520
+ERRORS, STEERING = 2, 65520  # STEERING is in FORWARD too, for the way into an appliance
 
 # CLASSIFY. From STRAYS up there is one priority for each that a chain can have; from ENTRIES, two.
 EXEMPT, TOO_BIG, STRAYS = 2, 3, 5500
@@ -55,6 +55,10 @@ _NEIGHBOUR_MESSAGES: tuple[dict[str, Value], ...] = (
     {"eth_type": IPV6, "ip_proto": ICMPV6, "icmpv6_type": SOLICITATION},
     {"eth_type": IPV6, "ip_proto": ICMPV6, "icmpv6_type": ADVERTISEMENT},
 )
+
+
+def is_steering(rule: Rule) -> bool:
+    return rule.table == Table.STEER or rule[:2] == (Table.FORWARD, STEERING)
 
 
 def fixed_rules(default_forwarding: bool) -> Iterator[Rule]:
@@ -97,6 +101,13 @@ def trunk_rules(port: int, default_forwarding: bool, bridged: bool = False) -> I
     yield Rule(Table.ADMIT, KNOWN_SOURCE, fields(in_port=port), goto=Table.CLASSIFY)
     if not default_forwarding:
         yield Rule(Table.CLASSIFY, EXEMPT, fields(in_port=port), goto=Table.FORWARD)
+
+
+def appliance_rules(port: int) -> Iterator[Rule]:
+    """Only labelled frames count on an appliance's port: those of chains, and our probes."""
+    probes = (labels.label(labels.PROBE_WAYPOINT, 0, False), (1 << 48) - 2)
+    yield Rule(Table.STEER, STEERING, fields(in_port=port, eth_dst=probes), CONTROLLER)
+    yield mute_rule(port, probes_too=True)
 
 
 def station_rule(port: int, mac: int, vlan: int) -> Rule:

@@ -2,7 +2,8 @@
 
 - *Entries* classify packets where they come in, and write the first label.
 - *Paths* carry labelled packets from port to port. A label counts only on the port where it is
-  expected, so no endpoint can enter midway. The last switch restores the real MACs.
+  expected, so no endpoint can enter midway. The last switch restores the real MACs. An appliance
+  changes no label, so the port that a packet returns by tells that it has been through.
 - *Guards* and *captures* are in guards.py.
 """
 
@@ -15,6 +16,7 @@ from ncp_ryu.control.base.rules import (
     IN_PORT,
     POP,
     PUSH,
+    RETURN_TAG,
     VLAN_PRESENT,
     Fields,
     Meter,
@@ -61,6 +63,14 @@ def compile_rules(version: Version | None) -> Steering:
     return steering
 
 
+def label_at(version: Version, route: Route, leg: int, backward: bool, hop: int) -> int:
+    """The label with which packets reach one hop of a leg. An appliance leaves its own on them."""
+    left = leg if backward else leg - 1
+    if hop == 0 and left in route.appliances:
+        return labels.label(route.instances[left], route.lane, backward)
+    return label_of(version, route, leg, backward)
+
+
 def label_of(version: Version, route: Route, leg: int, backward: bool) -> int:
     waypoints = (version.number, *route.instances, version.number)
     return labels.label(waypoints[leg if backward else leg + 1], route.lane, backward)
@@ -75,16 +85,18 @@ def compile_instances(*versions: Version | None) -> dict[tuple[str, int], Spec]:
     for version in versions:
         if version and (route := version.route):
             waypoints = (version.number, *route.instances, version.number)
-            for at, function in enumerate(version.request.functions):
+            for at, host, number in route.on_agents:
+                function = version.request.functions[at]
                 neighbours = [waypoints[at], waypoints[at + 2]]
                 spec: Spec = {
-                    "id": waypoints[at + 1],
+                    "id": number,
                     "chain": version.request.name,
                     "type": function.type,
                     "params": function.params,
+                    "cpu": function.cpu,
                     "lanes": [neighbours, neighbours],
                 }
-                spec = specs.setdefault((route.hosts[at], waypoints[at + 1]), spec)
+                spec = specs.setdefault((host, number), spec)
                 spec["lanes"][route.lane] = neighbours
     return specs
 
@@ -100,11 +112,22 @@ def _steer(steering: Steering, version: Version, route: Route, backward: bool) -
 
     for leg in range(len(route.legs)):
         label, way = label_of(version, route, leg, backward), route.hops(leg, backward)
-        to_label = ("eth_dst", label)
+        left, reached = (leg, leg - 1) if backward else (leg - 1, leg)
         for at, (switch, in_port, out_port) in enumerate(way):
-            match: Fields = (to_label, ("in_port", in_port))
+            arriving = label_at(version, route, leg, backward, at)
+            match: Fields = (("eth_dst", arriving), ("in_port", in_port))
             output = IN_PORT if out_port == in_port else out_port
             rule = Rule(Table.STEER, pipeline.STEERING, match, output)
+            if at == 0 and left in route.appliances:  # do what an instance would have done
+                number = route.instances[left]
+                onward = fields(
+                    eth_dst=label, eth_src=labels.label(number, route.lane, not backward)
+                )
+                rule = rule._replace(rewrite=onward, tag=number | RETURN_TAG)
+            if at == len(way) - 1 and reached in route.appliances:  # a rule of its own, to count by
+                rule = rule._replace(output=None, goto=Table.FORWARD)
+                into = Rule(Table.FORWARD, pipeline.STEERING, fields(eth_dst=label), out_port)
+                steering.paths.append((switch, into._replace(tag=route.instances[reached])))
             if at == 0 and leg in meters:
                 meter = Meter.limiting(meters[leg], amount(request.leg_bandwidths[leg]))
                 steering.paths.append((switch, meter))

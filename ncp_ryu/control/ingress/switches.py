@@ -10,6 +10,7 @@ from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.base.rules import Channel, Counted, port_meter_ids
 from ncp_ryu.control.compile import pipeline
 from ncp_ryu.control.ingress.packet_ins import PacketIns
+from ncp_ryu.control.network.appliances import Appliances
 from ncp_ryu.control.network.parts import Switch
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.counters import Counters
@@ -35,6 +36,7 @@ class Switches:
         packet_ins: PacketIns,
         counters: Counters,
         tracer: Tracer,
+        appliances: Appliances,
         default_forwarding: bool,
     ) -> None:
         self._loop = loop
@@ -44,6 +46,7 @@ class Switches:
         self._packet_ins = packet_ins
         self._counters = counters
         self._tracer = tracer
+        self._appliances = appliances
         self._fixed = list(pipeline.fixed_rules(default_forwarding))
         self._connected: dict[Channel, Switch] = {}
         self._channels: dict[int, Channel] = {}
@@ -128,7 +131,8 @@ class Switches:
 
     def packet_in(self, channel: Channel, number: int, frame: bytes) -> None:
         if (switch := self._connected.get(channel)) and number in switch.ports:
-            self._packet_ins.receive(switch.ports[number], frame)
+            port = switch.ports[number]
+            (self._appliances if port.appliance else self._packet_ins).receive(port, frame)
 
     def tapped(self, channel: Channel, number: int, frame: bytes) -> None:
         if switch := self._connected.get(channel):

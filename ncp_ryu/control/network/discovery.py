@@ -144,7 +144,7 @@ class Discovery:
             self._loop.supervise("discovery", partial(self._patrol, switch, switch.channel))
 
     def port_changed(self, port: Port) -> None:
-        if not port.up or not port.switch.channel:
+        if not port.up or not port.switch.channel or port.appliance:
             self._watches.pop(port, None)
         elif port not in self._watches:
             self._watches[port] = _Watch(self._loop.now + (0 if port.endpoints else SETTLE))
@@ -155,8 +155,8 @@ class Discovery:
         while switch.channel is channel:
             interval = min(len(self._watches) / PROBES_PER_SECOND, SLOWEST)
             for port in switch.ports.values():
-                watch = self._watches[port]
-                if watch.testing:
+                watch = self._watches.get(port)
+                if not watch or watch.testing:
                     continue
                 if watch.unanswered and _far_end_ready(port):
                     watch.testing = True

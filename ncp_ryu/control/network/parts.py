@@ -11,6 +11,7 @@ from enum import IntEnum
 from ncp_ryu.control.base.loop import Timer
 from ncp_ryu.control.base.rules import Channel
 from ncp_ryu.control.base.version import Address
+from ncp_ryu.model.config import Appliance
 from ncp_ryu.model.network import Site
 
 
@@ -50,6 +51,8 @@ class Port:
     """Whether an ordinary switch lies in that link."""
     blocked: bool = False
     """It leads to a segment that another of our ports serves, and so carries only probes."""
+    appliance: bool = False
+    """The config gives it to an appliance, so it is never a link and has no endpoints."""
     host: ComputeHost | None = field(default=None, repr=False)
     endpoints: dict[Address, None] = field(default_factory=dict)
     """Addresses, the longest unchecked first."""
@@ -70,7 +73,7 @@ class Port:
     @property
     def is_edge(self) -> bool:
         """Whether machines are served by it."""
-        return self.up and not self.trunk and not self.blocked
+        return self.up and not (self.trunk or self.blocked or self.appliance)
 
     @property
     def place(self) -> tuple[str, int]:
@@ -97,8 +100,10 @@ class ComputeHost:
     capacity: int
     bandwidth: int | None
     types: frozenset[str] = frozenset()
+    appliance: Appliance | None = None
     mtu: int | None = None
     port: Port | None = None
+    """Of an appliance, the first of its two."""
     key: bytes | None = None
     """What its agent signs LLDP with. Set while the agent is connected."""
     confirmed: bool = False

@@ -21,7 +21,7 @@ from ncp_ryu.control.network.parts import ComputeHost, Muted, Port, Switch
 from ncp_ryu.control.store.records import HostRecord, SwitchRecord
 from ncp_ryu.control.store.sqlite import Store
 from ncp_ryu.errors import Refusal
-from ncp_ryu.model.config import Config
+from ncp_ryu.model.config import Appliance, Config
 from ncp_ryu.model.ledger import Ledger
 from ncp_ryu.model.units import ONE, amount
 
@@ -42,6 +42,7 @@ class Topology:
         self, loop: Loop, config: Config, store: Store, events: Events, changes: Changes
     ) -> None:
         self.ledger = Ledger()
+        self.appliances = config.appliances
         self.switches: dict[str, Switch] = {}
         self.hosts: dict[str, ComputeHost] = {}
         self._loop = loop
@@ -50,6 +51,7 @@ class Topology:
         self._events = events
         self._changes = changes
         self._patient_until = -1.0
+        self._appliance_ports = {(box.switch, n) for box in config.appliances for n in box.ports}
         self._islands: dict[Switch, int] | None = None
 
     def port(self, switch: str, number: int) -> Port | None:
@@ -71,7 +73,10 @@ class Topology:
 
     def known_bandwidth(self, port: Port) -> int | None:
         """Of the link on a port: as stated for it, else the default, else as its ports report."""
-        config, ends = self._config, (port, port.peer) if port.peer else (port,)
+        config = self._config
+        ends: tuple[Port, ...] = (port, port.peer) if port.peer else (port,)
+        if port.host and port.host.appliance:
+            ends = tuple(filter(None, map(port.switch.ports.get, port.host.appliance.ports)))
         edge = port.peer and config.edge(port.place, port.peer.place)
         if edge and edge.bandwidth:
             return amount(edge.bandwidth)
@@ -114,11 +119,13 @@ class Topology:
         for name, record in records.items():
             switch = self.switch(int(name[1:]))
             switch.max_meters, switch.masks_ports = record.max_meters, record.masks_ports
-            switch.ports = {n: Port(switch, n, speed) for n, speed in record.speeds.items()}
+            switch.ports = {n: self._new_port(switch, n, s) for n, s in record.speeds.items()}
             switch.timer = self._loop.later(RESTART_GRACE, partial(self._forget, switch))
         for name, record in records.items():
             for number, peer in record.peers.items():
                 port = self.switches[name].ports[number]
+                if self._appliance_ports & {port.place, peer}:  # it was declared since
+                    continue
                 port.trunk, port.peer = True, self.port(*peer)
                 port.bridged = number in record.bridged
             for number in record.speeds.keys() & record.blocked:
@@ -129,6 +136,8 @@ class Topology:
             if host.port:
                 host.port.host = host
             host.timer = self._loop.later(RESTART_GRACE, partial(self.remove_host, host))
+        for box in self.appliances:
+            self._declare(box)
         for switch in self.switches.values():
             self._announce(switch)
 
@@ -172,7 +181,7 @@ class Topology:
         """A port is up at some speed, or (None) down or gone."""
         port = switch.ports.get(number)
         if speed is not None and (port is None or port.speed != speed):
-            port = switch.ports.setdefault(number, Port(switch, number, speed))
+            port = switch.ports.setdefault(number, self._new_port(switch, number, speed))
             port.speed = speed
             self._refresh(port, *filter(None, [port.peer]))
         elif speed is None and port:
@@ -267,7 +276,7 @@ class Topology:
         self._refresh_host(host)
 
     def attach(self, host: ComputeHost, port: Port) -> None:
-        """LLDP has shown that a host is on a port."""
+        """Probes have shown that a host is on a port."""
         if host.port is not port:
             self.detach(host, f"it moved to {port}")
             if port.host:
@@ -288,6 +297,17 @@ class Topology:
         host.timer.cancel()
         del self.hosts[host.name]
         self.detach(host, "its agent stopped")
+
+    def _new_port(self, switch: Switch, number: int, speed: int) -> Port:
+        taken = (switch.name, number) in self._appliance_ports
+        return Port(switch, number, speed, appliance=taken)
+
+    def _declare(self, box: Appliance) -> None:
+        host = self.hosts.setdefault(box.name, ComputeHost(box.name, 0, None))
+        host.timer.cancel()
+        host.capacity, host.types, host.appliance = amount(box.capacity), frozenset([box.type]), box
+        if host.port and host.port.place != (box.switch, box.ports[0]):
+            self.detach(host, "its ports have changed")
 
     def _doubt_link(self, port: Port, why: str) -> None:
         if port.peer and port.confirmed:

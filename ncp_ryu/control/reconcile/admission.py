@@ -25,7 +25,9 @@ class Admission:
 
     def port_changed(self, port: Port) -> None:
         rules: list[Rule] = []
-        if port.up and port.trunk:
+        if port.up and port.appliance:
+            rules += pipeline.appliance_rules(port.number)
+        elif port.up and port.trunk:
             rules += pipeline.trunk_rules(port.number, self._default_forwarding, port.bridged)
         elif port.up and (port.muted or port.blocked):
             rules.append(pipeline.mute_rule(port.number, port.muted == Muted.ALL))

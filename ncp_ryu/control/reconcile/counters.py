@@ -28,6 +28,7 @@ T = TypeVar("T")
 LAST_READING = 0.25
 """Seconds that an instance or a meter that is about to go has to give its counters."""
 _FIGURES = ("packets", "bytes", "dropped")
+_TIMES = {"cpu_us": "cpu_seconds", "throttled_us": "throttled_seconds"}
 
 
 class _Total:
@@ -47,6 +48,9 @@ class _Total:
 
     def close(self, source: Hashable) -> None:
         self.kept = _sum([self.kept, self._live.pop(source, {})])
+
+    def keep(self, **counts: int) -> None:
+        self.kept = _sum([self.kept, counts])
 
     @property
     def value(self) -> Counter[str]:
@@ -77,6 +81,8 @@ class Counters:
         self._store = store
         self._recalled = store.take(CountersRecord)
         self._tallies: dict[int, _Tally] = {}
+        self._on_appliances: dict[int, _Tally] = {}
+        """By the number of each function that is on one."""
 
     def follow(self, version: Version) -> None:
         """Count for a chain's new version. A function goes on from the last one of its type."""
@@ -93,6 +99,7 @@ class Counters:
         if route := version.route:
             tally.sources.update(dict.fromkeys(_meters(version)))
             tally.sources.update(zip(route.instances, tally.functions))
+            self._on_appliances.update((route.instances[at], tally) for at in route.appliances)
         self._save(tally)
 
     def retire(self, old: Version, new: Version) -> Future[None]:
@@ -112,20 +119,26 @@ class Counters:
                 tally.chain.close(source)
                 if function := tally.sources.pop(source, None):
                     function.close(source)
+                if isinstance(source, int):
+                    self._on_appliances.pop(source, None)
             self._save(tally)
 
         return self._loop.spawn(close())
 
     def forget(self, version: Version) -> None:
         tally = self._tallies.pop(version.number, None)
+        for number in version.route.instances if version.route else ():
+            self._on_appliances.pop(number, None)
         if tally and tally.stored:
             self._store.note(CountersRecord, version.request.name, None)
 
     def rule_removed(self, switch: str, counted: Counted) -> None:
         def keep() -> None:
-            if tally := self._tallies.get(counted.rule.tag & ~GUARD_TAG):
+            number = counted.rule.tag & ~GUARD_TAG
+            if tally := self._tallies.get(number) or self._on_appliances.get(number):
                 self._see_rules(tally, switch, [counted])
-                tally.chain.close((switch, counted.rule.key, counted.rule.tag))
+                total = tally.sources.get(number) or tally.chain
+                total.close((switch, counted.rule.key, counted.rule.tag))
                 self._save(tally)
 
         if counted.rule.tag:
@@ -158,7 +171,10 @@ class Counters:
         for at, (function, total) in enumerate(zip(version.request.functions, totals)):
             host = version.route.hosts[at] if version.route else None
             silent = at in instances and not instances[at].result()
-            figures = {name: None if silent else total.value[name] for name in _FIGURES}
+            counts = total.value
+            figures: dict[str, Any] = {name: None if silent else counts[name] for name in _FIGURES}
+            if not silent and counts["cpu_us"]:
+                figures.update((shown, counts[name] / 1e6) for name, shown in _TIMES.items())
             functions.append({"type": function.type, "host": host, **figures})
         chain = tally.chain.value
         return {
@@ -192,9 +208,14 @@ class Counters:
 
     def _see_rules(self, tally: _Tally, switch: str, rules: list[Counted]) -> None:
         for rule, packets, size in rules:
-            is_guard = rule.tag & GUARD_TAG
-            reading = {"guarded": packets} if is_guard else {"packets": packets, "bytes": size}
-            if tally.chain.see((switch, rule.key, rule.tag), **reading):
+            number, total = rule.tag & ~GUARD_TAG, tally.chain
+            marked = "guarded"
+            if number != tally.number:  # of a function on an appliance
+                marked, total = "returned", tally.sources.get(number) or _Total()
+            reading = (
+                {marked: packets} if rule.tag & GUARD_TAG else {"packets": packets, "bytes": size}
+            )
+            if total.see((switch, rule.key, rule.tag), **reading):
                 self._save(tally)
 
     def _read_meters(
@@ -220,17 +241,37 @@ class Counters:
             counts = await self._instances.stats(host, number)
             if counts and (function := tally.sources.get(number)):
                 figures = {name: counts.get(name, 0) for name in _FIGURES}
+                figures.update((name, counts[name]) for name in _TIMES if name in counts)
                 function.see(number, **figures)
                 if tally.chain.see(number, seen=figures["packets"], refused=figures["dropped"]):
                     self._save(tally)
             return bool(counts)
 
-        route = version.route
-        return {
-            at: self._loop.spawn(read(host, number))
-            for at, (host, number) in enumerate(zip(route.hosts, route.instances) if route else ())
-            if number in chosen
-        }
+        async def read_rules(switch: str, number: int) -> bool:
+            """What went into an appliance and did not come out counts as dropped."""
+            with suppress(Refusal):
+                rules = self._topology.channel(switch).read_counters(number)
+                _on_answer(rules, partial(self._see_rules, tally, switch))
+                await rules
+                if function := tally.sources.get(number):
+                    counts = function.value
+                    lost = counts["packets"] - counts["returned"] - counts["dropped"]
+                    if lost > 0:
+                        function.keep(dropped=lost)
+                        tally.chain.keep(refused=lost)
+                        self._save(tally)
+                return True
+            return False
+
+        route, readings = version.route, {}
+        for at, (host, number) in enumerate(zip(route.hosts, route.instances) if route else ()):
+            if route and number in chosen:
+                on_appliance, switch = at in route.appliances, route.legs[at][-1:]
+                reading = (
+                    read_rules(switch[0].switch, number) if on_appliance else read(host, number)
+                )
+                readings[at] = self._loop.spawn(reading)
+        return readings
 
 
 def _on_answer(reading: Future[T], see: Callable[[T], None]) -> None:

@@ -18,10 +18,10 @@ from ncp_ryu.control.base.rules import (
     Meter,
     Placed,
     Rule,
-    Table,
 )
 from ncp_ryu.control.compile.foreign import is_rival
 from ncp_ryu.control.compile.guards import guarded_packets
+from ncp_ryu.control.compile.pipeline import is_steering
 from ncp_ryu.control.reconcile.switch_flows import SwitchFlows, put
 from ncp_ryu.errors import Refusal
 
@@ -142,7 +142,7 @@ class Flows:
             self._spared[switch] = {r.key for r in ours if guarded_packets(r) not in known}
 
     def may_remove(self, switch: str, unwanted: Item) -> bool:
-        if isinstance(unwanted, Meter) or unwanted.table == Table.STEER:
+        if isinstance(unwanted, Meter) or is_steering(unwanted):
             return self.sweeping
         return not self._spared or unwanted.key not in self._spared.get(switch, ())
 

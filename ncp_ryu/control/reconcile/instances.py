@@ -39,6 +39,8 @@ class Instance:
     """starting, running, restarting or failed"""
     message: str = ""
     pending: Future[None] | None = None
+    cpu: float | None = None
+    """What its agent was last told. It is no part of the fingerprint."""
 
 
 @dataclass
@@ -104,6 +106,10 @@ class Instances:
         instances: dict[int, Instance],
     ) -> bytes:
         """An agent has connected, and says what it runs. Gives the key for its LLDP."""
+        if name in self._topology.hosts and self._topology.hosts[name].appliance:
+            raise Refusal(
+                "exists", f"the config has an appliance named {name}; choose another --name"
+            )
         if name in self._agents:
             # An agent that no longer answers LLDP is dead, whatever its connection says.
             is_new = self._loop.now < self._agents[name].joined_at + 3
@@ -114,6 +120,8 @@ class Instances:
             self._agents[name].peer.close("a new agent took its name")
         for number, spec in self._wanted.get(name, {}).items():
             found = instances.get(number)
+            if found:
+                found.cpu = spec["cpu"]
             if found and found.state != "failed" and found.fingerprint != fingerprint(spec):
                 instances[number] = Instance("", "starting")  # it runs, but is wired otherwise
         key = secrets.token_bytes(16)
@@ -159,7 +167,9 @@ class Instances:
             return None
         if instance is None:
             instance = agent.instances[number] = Instance("", "starting")
-        if instance.fingerprint != (wanted := fingerprint(spec)) and instance.state != "failed":
+        wanted, resized = fingerprint(spec), instance.cpu not in (None, spec["cpu"])
+        instance.cpu = spec["cpu"]
+        if (instance.fingerprint != wanted or resized) and instance.state != "failed":
             instance.fingerprint = wanted
             instance.pending = self._loop.spawn(self._start(host, spec, instance))
         return None if instance.pending is None or instance.pending.done else instance.pending

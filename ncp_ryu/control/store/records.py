@@ -164,12 +164,20 @@ class _Route(Record):
         dict[str, Size], dict[Annotated[str, Field(pattern=f"^{_SWITCH}:[0-9]+[<>]$")], Size]
     ]
     """Cpu by host, and bandwidth by link."""
+    appliances: tuple[Size, ...] = ()
 
     def revive(self) -> Route:
         legs = tuple(tuple(map(Hop._make, leg)) for leg in self.legs)
         policers = tuple(map(Policer._make, self.policers))
         return Route(
-            self.lane, self.hosts, self.instances, legs, policers, self.policed, Usage(*self.usage)
+            self.lane,
+            self.hosts,
+            self.instances,
+            legs,
+            policers,
+            self.policed,
+            Usage(*self.usage),
+            self.appliances,
         )
 
 
@@ -221,7 +229,11 @@ class ChainRecord(Record):
             places, count = (None, *route.hosts, None), len(request.functions)
             _require(
                 len(route.hosts) == len(route.instances) == len(route.legs) - 1 == count
-                and all(bool(leg) == (a != b) for leg, a, b in zip(route.legs, places, places[1:]))
+                and all(
+                    bool(leg) == (places[at] != places[at + 1] or at in route.appliances)
+                    for at, leg in enumerate(route.legs)
+                )
+                and all(at < count for at in route.appliances)
                 and all(leg <= count for leg, *_ in route.policers),
                 "its route does not fit its functions",
             )

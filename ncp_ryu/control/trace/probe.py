@@ -79,11 +79,10 @@ class Probe(NamedTuple):
             first = 6 << 28 | traffic_class << 20 | PROBE_ID
             header = struct.pack("!IHBB", first, len(body), self.protocol, 64)
             return frames.wrap(to_mac, from_mac, IPV6, header + addresses + body)
-        header = struct.pack(
-            "!BBHHHBB", 0x45, traffic_class, 20 + len(body), PROBE_ID, 0, 64, self.protocol
+        packet = frames.ipv4(
+            self.source, self.destination, self.protocol, body, traffic_class, PROBE_ID
         )
-        header += struct.pack("!H", frames.checksum(header + addresses))
-        return frames.wrap(to_mac, from_mac, IPV4, header + addresses + body)
+        return frames.wrap(to_mac, from_mac, IPV4, packet)
 
     def _segment(self, token: bytes) -> bytes:
         """The first packet of a conversation, so that stateful functions take it."""

@@ -28,7 +28,7 @@ from ncp_ryu.control.base.version import Route, Version
 from ncp_ryu.control.chains.matches import Matches
 from ncp_ryu.control.chains.registry import Chain
 from ncp_ryu.control.compile import pipeline
-from ncp_ryu.control.compile.steering import compile_rules, label_of
+from ncp_ryu.control.compile.steering import compile_rules, label_at
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.control.reconcile.instances import Instances
@@ -147,6 +147,8 @@ class Tracer:
             after and before and (after[0] > before[0], after[1] > before[1])
             for before, after in zip(counts, await self._probes(route))
         ]
+        for at in route.appliances:  # it has no counters, but its switch sees both sides
+            crossings[at] = expected[at][-1] in seen, expected[at + 1][0] in seen
         hops, fault, dropper = _follow(version, route, expected, list(seen), crossings)
         fault = fault or await self._exit_fault(version, last.switch, exit_rule, exit_before)
         return _result(version, probe, hops, fault, dropper)
@@ -185,9 +187,12 @@ class Tracer:
 def _expected(version: Version, route: Route) -> Iterator[list[_Sighting]]:
     """For each leg, how the probe should arrive at its switches."""
     for leg in range(len(route.legs)):
-        label = label_of(version, route, leg, False)
         yield [
-            _Sighting(hop.switch, hop.in_port, label if leg or at else version.ends[1].mac)
+            _Sighting(
+                hop.switch,
+                hop.in_port,
+                label_at(version, route, leg, False, at) if leg or at else version.ends[1].mac,
+            )
             for at, hop in enumerate(route.legs[leg])
         ]
 

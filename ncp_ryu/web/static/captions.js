@@ -16,8 +16,9 @@ export function captions(topology, chain, places, pairs) {
     chain.functions.forEach(({ type }, i) => add(chain.legs[i].path.at(-1), "function", `${i + 1} ${type}`));
     add(chain.legs.at(-1).path.at(-1), "end", `to ${chain.request.destination}`);
   }
-  for (const { name, switch: at, failed, used, capacity } of topology.hosts.values()) {
+  for (const { name, switch: at, failed, used, capacity, ports, types } of topology.hosts.values()) {
     if (failed) add(at, "host failed", `${name} failed`);
+    else if (ports) add(at, "host", `${name} (${types[0]} appliance) ${number(used)}/${number(capacity)}`);
     else if (used || places.size <= 16) add(at, "host", `${name} ${number(used)}/${number(capacity)}`);
   }
   const obstacles = obstaclesOf(chain, places, pairs);
