@@ -73,7 +73,9 @@ def command(
         layout = graph.layout()
         click.echo(_legend(graph, layout), err=True)
     config = {"algorithm": algorithm} if algorithm else {}
-    lab = Lab(layout, shape=shape, userspace=userspace, config=config, apps=apps, catalogue=catalogue)
+    lab = Lab(
+        layout, shape=shape, userspace=userspace, config=config, apps=apps, catalogue=catalogue
+    )
     relay = None if http is None else Relay(http)
     with ExitStack() as undo:
         if relay:

@@ -10,6 +10,7 @@ from mininet.node import OVSSwitch, RemoteController
 
 from ncp_ryu.errors import NcpError
 from ncp_ryu.lab import machine
+from ncp_ryu.lab.appliances import BRIDGE, Appliance
 from ncp_ryu.topologies.networks import Layout, Link, Mininet, configure
 
 OPENFLOW_PORT = 6653
@@ -64,6 +65,15 @@ class Fabric:
             ports = (max(end.newPort(), self._first_link_port) for end in ends)
             self._stated[net.addLink(*ends, *ports)] = link
         return list(net.links[known:])
+
+    def build_appliance(self, box: Appliance) -> tuple[list[Any], list[int]]:
+        """Gives its two cables, for `connect`, and their ports on the switch."""
+        host = self.net.addHost(box.name, ip=None)
+        cables = [self.net.addLink(host, box.switch) for _ in range(2)]
+        _must(cables[0].intf1, f"ip link add {BRIDGE} up type bridge")
+        for cable in cables:
+            _must(cable.intf1, f"ip link set {cable.intf1} master {BRIDGE}")
+        return cables, [cable.intf2.node.ports[cable.intf2] for cable in cables]
 
     def connect(self, cables: list[Any]) -> None:
         """Start the switches that are new, and plug `cables` into those that already run."""
