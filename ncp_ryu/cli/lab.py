@@ -10,6 +10,7 @@ from ncp_ryu import layouts
 from ncp_ryu.agent.catalogue import read_catalogue
 from ncp_ryu.cli import output
 from ncp_ryu.cli.network_options import load_network, network_options
+from ncp_ryu.lab.appliances import Appliance
 from ncp_ryu.lab.isolation import from_outside
 from ncp_ryu.lab.lab import FOLDER, Lab
 from ncp_ryu.lab.relay import HTTP_PORT, Relay
@@ -32,6 +33,13 @@ def _port(_: click.Context, __: click.Parameter, text: str) -> int | None:
 @click.option("--userspace", is_flag=True, help="Leave the kernel's Open vSwitch module unused.")
 @click.option("--algorithm", metavar="NAME", help="The controller's placement algorithm.")
 @click.option("--app", "apps", multiple=True, help="Another Ryu app to load. May be repeated.")
+@click.option(
+    "--appliance",
+    "appliances",
+    multiple=True,
+    metavar="NAME:TYPE:SWITCH[:CAPACITY]",
+    help="Plug in a Linux bridge as an appliance. May be repeated.",
+)
 @click.option("--catalogue", metavar="FILE", help="Your own function types, for every agent.")
 @click.option(
     "--http",
@@ -50,6 +58,7 @@ def command(
     userspace: bool,
     algorithm: str | None,
     apps: tuple[str, ...],
+    appliances: tuple[str, ...],
     catalogue: str | None,
     http: int | None,
 ) -> None:
@@ -74,7 +83,13 @@ def command(
         click.echo(_legend(graph, layout), err=True)
     config = {"algorithm": algorithm} if algorithm else {}
     lab = Lab(
-        layout, shape=shape, userspace=userspace, config=config, apps=apps, catalogue=catalogue
+        layout,
+        shape=shape,
+        userspace=userspace,
+        config=config,
+        apps=apps,
+        catalogue=catalogue,
+        appliances=[Appliance.read(text) for text in appliances],
     )
     relay = None if http is None else Relay(http)
     with ExitStack() as undo:

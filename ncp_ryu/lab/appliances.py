@@ -34,8 +34,8 @@ class Appliance(NamedTuple):
         return cls(box.name, box.type, box.switch, box.capacity)
 
 
-def check(appliances: list[Appliance], layout: Layout) -> None:
-    taken = {*layout.switches, *(node.name for node in (*layout.hosts, *layout.endpoints))}
+def check_appliances(appliances: list[Appliance], layout: Layout) -> None:
+    taken = {*layout.switches, *(h.name for h in layout.hosts), *(e.name for e in layout.endpoints)}
     for name, _, switch, _ in appliances:
         if switch not in layout.switches:
             raise InputError(
@@ -43,6 +43,7 @@ def check(appliances: list[Appliance], layout: Layout) -> None:
             )
         if name in taken or len(name) > _LONGEST_NAME or not name.isalnum():
             raise InputError(
-                f"appliance {name}: its name must be unused, and at most {_LONGEST_NAME} letters and digits"
+                f"appliance {name}: its name must be unused, and at most {_LONGEST_NAME} "
+                "letters and digits"
             )
         taken.add(name)

@@ -16,6 +16,7 @@ from typing import Any
 from ncp_ryu import layouts
 from ncp_ryu.errors import NcpError
 from ncp_ryu.lab import isolation, machine, ovs
+from ncp_ryu.lab.appliances import Appliance, check_appliances
 from ncp_ryu.lab.process import Daemon, wait_for
 from ncp_ryu.northbound.client import Client
 from ncp_ryu.topologies.networks import Layout
@@ -34,8 +35,8 @@ class Lab:
 
     `config` overrides keys of the controller's config, `apps` are Ryu apps to run beside it,
     `agent_arguments` adds flags to agents by host name, and `environment` sets further variables.
-    Every agent gets the file `catalogue`. Links between switches take the ports from
-    `first_link_port` up.
+    Every agent gets the file `catalogue`, and each of `appliances` is played by a Linux bridge.
+    Links between switches take the ports from `first_link_port` up.
     """
 
     def __init__(
@@ -49,11 +50,15 @@ class Lab:
         agent_arguments: Mapping[str, Sequence[str]] | None = None,
         environment: Mapping[str, str] | None = None,
         first_link_port: int = 1,
+        appliances: Sequence[Appliance] = (),
         catalogue: str | os.PathLike[str] | None = None,
     ) -> None:
         self.layout = layouts.load(network) if isinstance(network, str) else network
         self.config = dict(config or {})
         self.agents: dict[str, Daemon] = {}
+        self._declared: list[dict[str, object]] = []
+        self._appliances = list(appliances)
+        check_appliances(self._appliances, self.layout)
         self._shape = shape
         self._userspace = userspace
         self._first_link_port = first_link_port
@@ -86,6 +91,10 @@ class Lab:
             self.controller = Daemon("controller", command, FOLDER)
             undo.callback(self._stop_daemons)
             cables = self.fabric.build(self.layout)
+            for box in self._appliances:
+                more, ports = self.fabric.build_appliance(box)
+                cables += more
+                self._declared.append({**box._asdict(), "ports": ports})
             self.start_controller()
             self.fabric.connect(cables)
             self._start_agents(self.layout)
@@ -113,6 +122,8 @@ class Lab:
     def start_controller(self) -> None:
         """Write the configuration, start the controller, and wait until it answers."""
         config = {"edges": self.fabric.edges(), **self.config}
+        if self._declared:
+            config.setdefault("appliances", self._declared)
         Path(os.environ["NCP_CONFIG"]).write_text(json.dumps(config, indent=2))
         self.controller.start()
 
@@ -185,6 +196,7 @@ class Lab:
             daemon.check()
         network = self.network()
         wanted = Counter([*self.layout.switches, *(host.name for host in self.layout.hosts)])
+        wanted.update(box.name for box in self._appliances)
         for link in self.layout.links:
             wanted.update([f"{link.source}>{link.target}", f"{link.target}>{link.source}"])
         wanted.subtract(node["name"] for node in network["switches"] + network["hosts"])

@@ -12,6 +12,7 @@ from ncp_ryu.cli import COMMANDS, main
 from tests.docs.manual import BLOCKS, CLAIMED, FENCE, PAGES, ROOT, anchors
 
 ELSEWHERE = {
+    "appliances#try-one console": "lab/test_commands.py::test_the_manuals_appliance",
     "experiments#faults yaml": (
         "study/test_experiment_input.py::test_the_manuals_faults_are_valid"
     ),

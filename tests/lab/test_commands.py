@@ -125,6 +125,15 @@ def test_the_manuals_lab_with_commands_from_a_pipe():
     assert "ttl=62" in done.stdout
 
 
+def test_the_manuals_appliance():
+    page = (ROOT / "docs/appliances.md").read_text()
+    command = [*NCP, *re.search("`sudo ncp (lab .*?)`", page)[1].split()]
+    lines = re.findall(r"^mininet> (.*)", page, re.MULTILINE)
+    done = subprocess.run(command, input="\n".join(lines), capture_output=True, text=True)
+    assert " 0% packet loss" in done.stdout, done.stderr
+    assert re.search("ends with `(.*)`", page)[1] in done.stdout
+
+
 def test_ctrl_c_at_the_prompt_interrupts_only_the_command():
     with Terminal([*NCP, "lab", "paper"]) as terminal:
         terminal.expect("mininet> ")
