@@ -5,10 +5,12 @@ import pytest
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.config import Config
 from ncp_ryu.model.schema import parse
+from tests.control.test_store import FORMATS, restart_on
 from tests.fake import packets
 from tests.fake.layouts import request
 
 IDS, MONITOR = {"type": "ids"}, {"type": "monitor"}
+FORMAT_2 = FORMATS[2].with_name("format-2-appliances.db")
 
 
 @pytest.fixture
@@ -23,6 +25,15 @@ def net(build, square):
         endpoint.announce()
     net.run(0.25)
     return net
+
+
+def fill_with_a_vlan(net):
+    """FORMAT_2 was written once, by this."""
+    for name, switch in (("h1", "s1"), ("h2", "s3")):
+        net.endpoints[name].vlan = 100
+        net.move(name, switch)
+    net.call("chain.create", request(functions=[IDS, IDS, MONITOR], vlan=100))
+    net.run(1)
 
 
 def hosts(chain):
@@ -132,6 +143,14 @@ def test_a_slow_switch_and_a_restart_raise_no_false_alarm(net):
     assert crossed(net) == ["ids1", "e1"]
     net.start()
     net.run(15)
+    assert (net.snapshot(), net.changes) == (before, changes)
+
+
+def test_a_store_of_format_2_with_an_appliance_and_a_vlan_is_taken_up_without_a_change(net):
+    fill_with_a_vlan(net)
+    before, changes = net.snapshot(), net.changes
+    restart_on(net, FORMAT_2)
+    net.run(3)
     assert (net.snapshot(), net.changes) == (before, changes)
 
 

@@ -13,7 +13,7 @@ from ncp_ryu.errors import Refusal
 from tests.fake import invariants
 from tests.fake.layouts import request
 
-FORMATS = {n: Path(__file__).with_name("fixtures") / f"format-{n}.db" for n in (1, 2, 3)}
+FORMATS = {n: Path(__file__).with_name("fixtures") / f"format-{n}.db" for n in (1, 2)}
 """Each written once, by `fill` on the square. Never write one again: a new format gets a file."""
 FORMAT_1, NEWEST = FORMATS[1], FORMATS[max(FORMATS)]
 
@@ -81,7 +81,13 @@ def test_each_fixture_holds_every_kind_of_record(version):
     with closing(sqlite3.connect(f"{FORMATS[version].as_uri()}?immutable=1", uri=True)) as db:
         assert db.execute("PRAGMA user_version").fetchone() == (version,)
         kinds = {kind for (kind,) in db.execute("SELECT kind FROM records")}
-    assert kinds == {"chain", "switch", "host", "endpoint", *["counters", "station"][: version - 1]}
+    assert kinds == {
+        "chain",
+        "switch",
+        "host",
+        "endpoint",
+        *["counters", "station"] * (version - 1),
+    }
 
 
 def edit(kind, change, name=None):

@@ -1,9 +1,11 @@
 """A background task that fails is logged, counted and run again."""
 
 import pytest
+from prometheus_client import generate_latest
 
 from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.loop import Loop
+from ncp_ryu.web.metrics import Metrics
 from tests.fake import invariants
 from tests.fake.layouts import request
 
@@ -30,7 +32,8 @@ def test_one_error_does_not_end_the_audits(net, kind, reason, caplog):
     delete_steering(net, reason)
     net.run(1.1)
     assert net.snapshot() == before
-    assert net.controller.loop.failures["audit"] == (kind != COUNT)
+    metrics = generate_latest(Metrics(net.methods)).decode()
+    assert f'ncp_task_failures_total{{task="audit"}} {float(kind != COUNT)}' in metrics
     assert ("the task 'audit' failed" in caplog.text) == (kind != COUNT)
 
 

@@ -5,8 +5,7 @@ record, so a stricter check on requests never locks a stored chain out. A field 
 needs a default, and a new `FORMAT`.
 
     1  chain, switch, host, endpoint
-    2  adds counters
-    3  adds station, VLANs, and a switch's bridged and blocked ports
+    2  adds counters and station; VLANs; appliances; a switch's bridged and blocked ports
 """
 
 from __future__ import annotations
@@ -24,7 +23,7 @@ from ncp_ryu.model.ledger import Usage
 from ncp_ryu.model.match import ALL_PORTS, WITH_PORTS
 from ncp_ryu.model.request import FunctionRequest, MatchFields, Request
 
-FORMAT = 3
+FORMAT = 2
 
 _SWITCH = "s(?:0|[1-9][0-9]{0,19})"
 
@@ -86,7 +85,7 @@ class EndpointRecord(Record):
     port: Number
     mac: Mac
     senders: list[str] = field(default_factory=list)
-    """Since format 3 its station has these."""
+    """Since format 2 its station has these."""
 
     def check(self, name: str) -> None:
         ip = unscoped(name)[0]
