@@ -217,6 +217,15 @@ def test_a_controller_that_is_behind_with_its_reading_raises_no_false_alarm(net)
     assert net.changes == changes
 
 
+def test_many_requests_for_a_probe_at_once_do_not_cost_a_host(net):
+    """An agent sends them while the controller is frozen."""
+    net.connections["s2"].lag = 0.05
+    for _ in range(30):
+        net.agents["e1"]._echo(b"")
+    net.run(3)
+    assert net.client.events == []
+
+
 def test_a_function_that_restarts_drops_traffic_and_stays(net):
     agent = net.agents["e1"]
     (number,) = agent.instances

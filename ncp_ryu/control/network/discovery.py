@@ -61,6 +61,7 @@ class _Watch:
     """Whether plain LLDP from here has reached the peer or the candidate."""
     measured: int = 0
     rounds: int = 0
+    asked_at: float = -1.0
 
 
 class Discovery:
@@ -124,7 +125,10 @@ class Discovery:
             raise ValueError("not signed by a connected agent")
         watch = self._watches[port]
         if proof not in watch.proofs:
-            self.probe(port)
+            # One probe serves a burst of these. One each would outdate the others' answers.
+            if self._loop.now >= watch.asked_at + RETRY_WAIT / 5:
+                watch.asked_at = self._loop.now
+                self.probe(port)
         elif not port.peer and not port.blocked:
             self._heard(watch)
             if host.port is not port or not host.confirmed:
