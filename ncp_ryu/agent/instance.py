@@ -12,17 +12,19 @@ from pathlib import Path
 
 from ncp_ryu.agent import wiring
 from ncp_ryu.agent.catalogue import Entry
-from ncp_ryu.agent.functions import BUILT_IN, MONITOR
 from ncp_ryu.agent.keeper import JOB, save, set_forwarding
+from ncp_ryu.agent.mode import Mode, Routed
 from ncp_ryu.agent.netfilter import Netfilter
 from ncp_ryu.agent.program import Program
 from ncp_ryu.agent.ruleset import TABLE
 from ncp_ryu.agent.spec import Spec
 from ncp_ryu.agent.system import IFF_UP, Command, batch, inside, interface_flags
+from ncp_ryu.agent.wire import Wire
 from ncp_ryu.errors import NcpError
 
 NAMESPACES = Path("/run/netns")
 FOLDERS = Path("/run/ncp-ryu")
+MODES: dict[str, type[Mode]] = {Routed.name: Routed, Wire.name: Wire}
 
 
 class Instance:
@@ -30,6 +32,7 @@ class Instance:
 
     spec: Spec
     _netfilter: Netfilter
+    _mode: Mode
 
     def __init__(self, name: str) -> None:
         self.lock = threading.Lock()
@@ -43,21 +46,27 @@ class Instance:
         self._rules: Counter[str] = Counter()
         self._generation = b""
 
-    def create(self, spec: Spec, commands: list[Command], entry: Entry | None, parent: str) -> None:
+    def create(
+        self,
+        spec: Spec,
+        commands: list[Command],
+        entry: Entry | None,
+        parent: str,
+        cores: float | None,
+    ) -> None:
         self.spec = spec
         self._folder.mkdir(mode=0o700, parents=True)
         batch("ip", [f"netns add {self._name}", *wiring.links(spec.id, parent, self._name)]).run()
         namespace = self._open()
         with inside(namespace):
             set_forwarding(False)  # a new namespace may inherit it from the host
-            for command in commands:
-                command.run()
-            wiring.connect(spec)
+            self._mode = MODES[entry.mode if entry else Routed.name](self._netfilter)
+            self._mode.connect(spec, commands)
             self._generation = self._netfilter.generation()
             self._rules = self._netfilter.rule_counts()
             if entry:
                 self._program = Program(self._folder, os.fstat(namespace).st_ino)
-                self._program.start(entry, spec, self._file)
+                self._program.start(entry, spec, self._file, self._mode.ports, cores)
             else:
                 set_forwarding(True)
         self._save()
@@ -68,6 +77,7 @@ class Instance:
             namespace = self._open()
             record = json.loads((self._folder / "instance.json").read_bytes())
             self.spec, self._rules = Spec.parse(record["spec"]), Counter(record["rules"])
+            self._mode = MODES[record.get("mode", Routed.name)](self._netfilter)
             if record["keeper"]:
                 self._program = Program(self._folder, os.fstat(namespace).st_ino, record["keeper"])
             self.check()
@@ -79,14 +89,19 @@ class Instance:
 
     def rewire(self, spec: Spec) -> None:
         with inside(self._namespace):
-            wiring.rewire(spec)
+            self._mode.rewire(spec)
         self.spec = spec
         self._save()
 
+    def hold(self, cores: float | None) -> None:
+        """Hold its program to so many processor cores. A built-in function has none to hold."""
+        if self._program:
+            self._program.hold(cores)
+
     def follow_mtu(self, mtu: int) -> None:
-        if self.state != "failed" and wiring.is_narrower(self._netfilter.socket, mtu):
+        if self.state != "failed" and not self._mode.has_mtu(mtu):
             with inside(self._namespace):
-                wiring.widen(self.spec, self._netfilter.socket, mtu)
+                self._mode.set_mtu(self.spec, mtu)
 
     def check(self) -> bool:
         """Bring `state` up to date, and say whether it changed. Failure is final."""
@@ -97,25 +112,22 @@ class Instance:
             self.state, self.message = "failed", damage
         elif self._program:
             self.state, self.message = self._program.status()
+            if self.state == "running" and (damage := self._down(self._mode.lent)):
+                self.state, self.message = "failed", damage
         if self.state == "failed":
             with inside(self._namespace):
-                set_forwarding(False)
+                self._mode.shut()
         return self.state != before
 
     def stats(self) -> dict[str, int] | None:
         if self._namespace is None:
             return None
-        counters = self._netfilter.counters(TABLE)
-        counters.setdefault("forwarded", counters.get("left", (0, 0)))  # an older agent's name
-        (packets, size), (dropped, _), (forwarded, _) = (
-            counters.get(name, (0, 0)) for name in ("entered", "refused", "forwarded")
-        )
-        if self._program:  # it may drop packets anywhere between our two hooks
-            dropped = max(dropped, packets - forwarded)
         with inside(self._namespace):
-            dropped += BUILT_IN.get(self.spec.type, MONITOR).queue_drops()
+            packets, size, dropped = self._mode.traffic(self.spec)
+        counters = self._netfilter.counters(TABLE)
         probes = {name: counters.get(name, (0, 0))[0] for name in ("probes_in", "probes_out")}
-        return {"packets": packets, "bytes": size, "dropped": dropped, **probes}
+        usage = self._program.usage() if self._program else {}
+        return {"packets": packets, "bytes": size, "dropped": dropped, **probes, **usage}
 
     def log(self) -> str:
         return self._program.log() if self._program else ""
@@ -131,9 +143,9 @@ class Instance:
             with inside(self._namespace), suppress(NcpError):
                 set_forwarding(False)
                 wiring.UNPLUG.run()
-            if self._program or self._folder.joinpath(JOB).exists():
-                inode = os.fstat(self._namespace).st_ino
-                (self._program or Program(self._folder, inode)).stop()
+        if self._program or self._folder.joinpath(JOB).exists():
+            inode = 0 if self._namespace is None else os.fstat(self._namespace).st_ino
+            (self._program or Program(self._folder, inode)).stop()
         self._namespace = None
         self._handles.close()
         if self._file.exists():
@@ -151,7 +163,13 @@ class Instance:
     def _save(self) -> None:
         pid = self._program.pid if self._program else None
         record = {"spec": self.spec._asdict(), "rules": self._rules, "keeper": pid}
-        save(self._folder / "instance.json", record)
+        save(self._folder / "instance.json", {**record, "mode": self._mode.name})
+
+    def _down(self, interfaces: tuple[str, ...]) -> str | None:
+        for name in interfaces:
+            if not interface_flags(self._netfilter.socket, name) & IFF_UP:
+                return f"its interface {name} was removed or set down"
+        return None
 
     def _damage(self) -> str | None:
         """What has been taken away behind our back. Costs a few system calls."""
@@ -162,9 +180,8 @@ class Instance:
             present = False
         if not present:
             return f"its namespace {self._name} was removed"
-        for name in wiring.INTERFACES:
-            if not interface_flags(self._netfilter.socket, name) & IFF_UP:
-                return f"its interface {name} was removed or set down"
+        if damage := self._down(self._mode.interfaces):
+            return damage
         generation = self._netfilter.generation()
         if generation != self._generation:
             self._generation = generation

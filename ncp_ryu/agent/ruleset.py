@@ -1,10 +1,10 @@
-"""The nftables table that every instance has: it counts packets, and lets a function judge them."""
+"""The nftables table of a routed instance: it counts packets, and lets a function judge them."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 
-from ncp_ryu.agent.system import Command
+from ncp_ryu.agent.system import Command, nft
 from ncp_ryu.agent.wiring import MARKS, PASS
 from ncp_ryu.model.labels import PROBE_ID
 
@@ -26,6 +26,14 @@ def _from_the_destination(family: str, source: int, bits: int) -> str:
         f" {family} saddr set {family} daddr"
         f" {destination} set @th,{quoted},{bits}"
     )
+
+
+def count_probes(counter: str) -> str:
+    """Rules that count the probes of a trace."""
+    return f"""
+        ip ecn ce ip id {PROBE_ID} counter name {counter}
+        ip6 ecn ce ip6 flowlabel {PROBE_ID} counter name {counter}
+    """
 
 
 def ruleset(rules: Iterable[str], chains: str = "") -> Command:
@@ -58,16 +66,14 @@ def ruleset(rules: Iterable[str], chains: str = "") -> Command:
                 type filter hook prerouting priority 0; policy drop
                 iif lo accept
                 counter name entered
-                ip ecn ce ip id {PROBE_ID} counter name probes_in
-                ip6 ecn ce ip6 flowlabel {PROBE_ID} counter name probes_in
+                {count_probes("probes_in")}
                 {judgement}
             }}
             chain leave {{
                 type filter hook postrouting priority 1000
                 meta mark & {PASS} != 0 counter name forwarded
                 tcp flags & syn != 0 tcp option maxseg size set rt mtu
-                ip ecn ce ip id {PROBE_ID} counter name probes_out
-                ip6 ecn ce ip6 flowlabel {PROBE_ID} counter name probes_out
+                {count_probes("probes_out")}
             }}
             chain silence {{
                 type filter hook output priority 0; policy drop
@@ -79,4 +85,4 @@ def ruleset(rules: Iterable[str], chains: str = "") -> Command:
             {chains}
         }}
     """
-    return Command(("nft", "-f", "-"), script)
+    return nft(script)

@@ -23,6 +23,7 @@ HAS_IPV6 = os.path.isdir("/proc/sys/net/ipv6")
 
 _CLONE_NEWNET = 0x40000000
 _SIOCGIFFLAGS, _SIOCGIFMTU, _SIOCSIFMTU = 0x8913, 0x8921, 0x8922
+_SIOCETHTOOL, _ETHTOOL_STXCSUM = 0x8946, 0x17
 _PACKAGES = {
     "ip": "iproute2",
     "tc": "iproute2",
@@ -64,6 +65,11 @@ class Command(NamedTuple):
 def batch(tool: str, lines: Iterable[str], *options: str) -> Command:
     """Many commands for one run of `ip` or `tc`."""
     return Command((tool, *options, "-batch", "-"), "".join(line + "\n" for line in lines))
+
+
+def nft(script: str) -> Command:
+    """A script that nftables applies as one transaction."""
+    return Command(("nft", "-f", "-"), script)
 
 
 def _find(tool: str) -> str:
@@ -122,6 +128,24 @@ def interface_mtu(sock: socket.socket, interface: str) -> int:
 
 def set_interface_mtu(sock: socket.socket, interface: str, mtu: int) -> None:
     fcntl.ioctl(sock, _SIOCSIFMTU, struct.pack("16si20x", interface.encode(), mtu))
+
+
+def stop_offloading(sock: socket.socket, interface: str) -> None:
+    """Have the kernel finish the checksums of what an interface sends, and so also segment it."""
+    request = ctypes.create_string_buffer(struct.pack("II", _ETHTOOL_STXCSUM, 0))
+    pointer = struct.pack("16sP16x", interface.encode(), ctypes.addressof(request))
+    fcntl.ioctl(sock, _SIOCETHTOOL, pointer)
+
+
+def sent(interface: str) -> tuple[int, int, int]:
+    """The frames and bytes that an interface of this thread's namespace sent, and its drops."""
+    with open("/proc/thread-self/net/dev", "rb") as lines:
+        for line in lines:
+            name, _, figures = line.partition(b":")
+            if name.strip() == interface.encode():
+                size, frames, _errors, drops = map(int, figures.split()[8:12])
+                return frames, size, drops
+    return 0, 0, 0
 
 
 def _read(sock: socket.socket, interface: str, request: int, layout: str) -> int:

@@ -31,7 +31,7 @@ _GATEWAYS = {4: "169.254.0.1", 6: "fe80::1"}
 """Made-up next hops. Each interface has a permanent neighbour entry that gives them a label."""
 
 
-def _sides() -> Iterator[tuple[str, str, int, bool]]:
+def sides() -> Iterator[tuple[str, str, int, bool]]:
     """Each interface, its opposite, its lane, and whether it faces the next waypoint."""
     for lane in (0, 1):
         yield f"in{lane}", f"out{lane}", lane, False
@@ -41,7 +41,7 @@ def _sides() -> Iterator[tuple[str, str, int, bool]]:
 def links(waypoint: int, parent: str, namespace: str | None = None) -> Iterator[str]:
     """The `ip` commands that make the interfaces."""
     where = f"netns {namespace}" if namespace else ""
-    for name, _, lane, out in _sides():
+    for name, _, lane, out in sides():
         yield (
             f"link add link {parent} name {name} {where} group 1 arp off multicast off"
             f" address {mac_text(label(waypoint, lane, out))} type macvlan mode bridge"
@@ -51,12 +51,14 @@ def links(waypoint: int, parent: str, namespace: str | None = None) -> Iterator[
 def connect(spec: Spec) -> None:
     """Bring the interfaces up and route between them. Call inside the namespace."""
     for name in ("all", *INTERFACES):
-        _set(f"ipv4/conf/{name}/rp_filter", 0)
-        _set(f"ipv4/conf/{name}/accept_local", 1)  # spares each packet a reverse route look-up
-    _set("ipv4/icmp_ratelimit", 10)  # ms between errors; the usual second leaves gaps in traceroute
+        sysctl(f"ipv4/conf/{name}/rp_filter", 0)
+        sysctl(f"ipv4/conf/{name}/accept_local", 1)  # spares each packet a reverse route look-up
+    sysctl(
+        "ipv4/icmp_ratelimit", 10
+    )  # ms between errors; the usual second leaves gaps in traceroute
     with suppress(FileNotFoundError):  # a function may see one direction only, or miss packets
-        _set("netfilter/nf_conntrack_tcp_be_liberal", 1)
-        _set("netfilter/nf_conntrack_checksum", 0)  # a trace's probe has a wrong one on purpose
+        sysctl("netfilter/nf_conntrack_tcp_be_liberal", 1)
+        sysctl("netfilter/nf_conntrack_checksum", 0)  # a trace's probe has a wrong one on purpose
     versions = _versions()
     if 6 in versions:
         _prepare_ipv6()
@@ -91,17 +93,17 @@ def _versions() -> list[int]:
 
 def _prepare_ipv6() -> None:
     for name in INTERFACES:
-        _set(f"ipv6/conf/{name}/addr_gen_mode", 1)  # no link-local address
-        _set(f"ipv6/conf/{name}/accept_ra", 0)
-        _set(f"ipv6/conf/{name}/disable_ipv6", 0)
+        sysctl(f"ipv6/conf/{name}/addr_gen_mode", 1)  # no link-local address
+        sysctl(f"ipv6/conf/{name}/accept_ra", 0)
+        sysctl(f"ipv6/conf/{name}/disable_ipv6", 0)
 
 
 def _route(spec: Spec, version: int) -> None:
-    _set(f"ipv{version}/fwmark_reflect", 1)
+    sysctl(f"ipv{version}/fwmark_reflect", 1)
     lines = [f"link set {name} up" for name in ("lo", *INTERFACES)] if version == 4 else []
     lines += _neighbours(spec, version)
     onward = []  # added last, and so looked at first
-    for table, (name, opposite, _, _) in enumerate(_sides(), start=100):
+    for table, (name, opposite, _, _) in enumerate(sides(), start=100):
         lines += [
             f"route add default via {_GATEWAYS[version]} dev {opposite} onlink table {table}",
             f"rule add iif lo fwmark {MARKS[opposite]}/{_MARK_MASK} table {table}",
@@ -111,10 +113,10 @@ def _route(spec: Spec, version: int) -> None:
 
 
 def _neighbours(spec: Spec, version: int) -> Iterator[str]:
-    for name, _, lane, out in _sides():
+    for name, _, lane, out in sides():
         mac = mac_text(label(spec.lanes[lane][out], lane, not out))
         yield f"neigh replace {_GATEWAYS[version]} lladdr {mac} dev {name} nud permanent"
 
 
-def _set(setting: str, value: int) -> None:
+def sysctl(setting: str, value: int) -> None:
     Path("/proc/sys/net", setting).write_text(str(value))

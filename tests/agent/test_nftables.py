@@ -9,7 +9,9 @@ import re
 
 import pytest
 
+from ncp_ryu.agent import wire
 from ncp_ryu.agent.functions import BUILT_IN
+from ncp_ryu.agent.spec import Spec
 
 TRIED = """
     accept ce chain counter ct daddr direction doff dport drop dscp ecn entered error4 error6 filter
@@ -18,6 +20,8 @@ TRIED = """
     oifname option original out out0 out1 output pass pkttype policy postrouting prerouting priority
     probes_in probes_out refuse refused related reply rt saddr set silence size snat sport state
     strays syn table tcp th to translate ttl type untracked
+
+    add device element ether ether_type flush fwd gate ingress netdev onward protocol
 """
 RULES = [
     {"action": "drop", "protocol": "icmp", "source": "10.0.0.0/8", "dscp": 46},
@@ -25,8 +29,19 @@ RULES = [
 ]
 
 
+def untried(script):
+    script = re.sub(r"(\w\w:){5}\w\w", "", script)
+    return set(re.findall(r"\b[a-z]\w*", script)) - set(TRIED.split())
+
+
 @pytest.mark.parametrize("kind", BUILT_IN)
 def test_a_ruleset_has_only_words_that_old_releases_take(kind):
     commands = BUILT_IN[kind].commands({**BUILT_IN[kind].sample, "rules": RULES})
     (script,) = (command.script for command in commands if command.argv[0] == "nft")
-    assert set(re.findall(r"\b[a-z]\w*", script)) - set(TRIED.split()) == set()
+    assert untried(script) == set()
+
+
+def test_so_has_that_of_wire_mode():
+    table = wire.ruleset(Spec(1, "web", "copier", {}, [[2, 3], [4, 5]]), 1500)
+    for command in (table, *wire.Wire.ports.gate):
+        assert untried(command.script) == set()
