@@ -34,10 +34,18 @@ class _Stopped(Exception):
 
 
 class Agent:
-    """`offer` is what the controller is told: name, capacity and bandwidth."""
+    """`offer` is what the controller is told: name, capacity and bandwidth.
+
+    `cores` is the number of processor cores that the capacity stands for, if programs are capped.
+    """
 
     def __init__(
-        self, offer: Json, interface: str, catalogue: dict[str, Entry], address: settings.Address
+        self,
+        offer: Json,
+        interface: str,
+        catalogue: dict[str, Entry],
+        address: settings.Address,
+        cores: float | None = None,
     ) -> None:
         self._offer = offer
         self._address = address
@@ -51,7 +59,7 @@ class Agent:
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]  # an instance holds two files open
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         Command(("ip", "link", "set", "dev", interface, "up")).run()
-        self._host = Host(interface, catalogue)
+        self._host = Host(interface, catalogue, cores and cores / offer["capacity"])
         self._beacon = Beacon(offer["name"], interface)
 
     def run(self) -> None:

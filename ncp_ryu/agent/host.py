@@ -12,8 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-from ncp_ryu.agent import wiring
+from ncp_ryu.agent import container, wire, wiring
 from ncp_ryu.agent.catalogue import Entry
+from ncp_ryu.agent.cgroups import Group
 from ncp_ryu.agent.functions import BUILT_IN, MONITOR
 from ncp_ryu.agent.instance import FOLDERS, NAMESPACES, Instance
 from ncp_ryu.agent.spec import Spec
@@ -27,16 +28,25 @@ _WATCH_INTERVAL = 0.2
 
 
 class Host:
-    """Calls for different instances may run at once; calls for the same one may not."""
+    """Calls for different instances may run at once; calls for the same one may not.
 
-    def __init__(self, interface: str, catalogue: dict[str, Entry]) -> None:
-        self.types = _usable_types(catalogue)
+    `scale` is the processor cores that one cpu stands for; None holds no program to a share.
+    """
+
+    def __init__(self, interface: str, catalogue: dict[str, Entry], scale: float | None) -> None:
         self.on_change: Callable[[dict[str, Any]], None] = lambda _: None
         self._interface = interface
         self.mtu = self._read_mtu()
         self._catalogue = catalogue
         # Mininet hosts share /run, and two labs may name theirs alike; their namespaces differ.
         self._prefix = f"ncp-{interface}-{os.stat('/proc/self/ns/net').st_ino}-"
+        self._scale = scale
+        if scale is not None:
+            try:
+                _try_limits(self._prefix, scale, None)
+            except NcpError as error:
+                raise NcpError(f"--cores: {error}") from None
+        self.types = _usable_types(catalogue, self._prefix)
         self._instances: dict[int, Instance] = {}
         self._closed = threading.Event()
         self._adopt()
@@ -63,6 +73,10 @@ class Host:
                 if old.state == "running":
                     if changed:
                         self._announce(old)
+                    if spec.cpu is None:
+                        spec = spec._replace(cpu=old.spec.cpu)
+                    if old.spec.cpu != spec.cpu:
+                        old.hold(self._cores(spec))
                     if old.spec != spec:
                         old.rewire(spec)
                     return
@@ -71,7 +85,8 @@ class Host:
         self.stop(spec.id)
         instance = Instance(self._prefix + str(spec.id))
         try:
-            instance.create(spec, commands, self._catalogue.get(spec.type), self._interface)
+            entry = self._catalogue.get(spec.type)
+            instance.create(spec, commands, entry, self._interface, self._cores(spec))
         except BaseException:
             instance.remove()
             raise
@@ -114,9 +129,16 @@ class Host:
                 if instance.adopt():
                     self._instances[instance.spec.id] = instance
                     log.info("adopted %s", _title(instance.spec))
+                    try:
+                        instance.hold(self._cores(instance.spec))
+                    except (OSError, NcpError) as error:
+                        log.warning("cannot limit %s: %s", _title(instance.spec), error)
                 else:
                     instance.remove()
                     log.info("cleared what was left of %s", name)
+
+    def _cores(self, spec: Spec) -> float | None:
+        return None if self._scale is None or spec.cpu is None else spec.cpu * self._scale
 
     def _read_mtu(self) -> int:
         with socket.socket(socket.AF_UNIX) as sock:
@@ -147,7 +169,17 @@ def _title(spec: Spec) -> str:
     return f"instance {spec.id} ({spec.type} of {brief(spec.chain)})"
 
 
-def _usable_types(catalogue: dict[str, Entry]) -> list[str]:
+def _try_limits(prefix: str, cores: float | None, memory: int | None) -> Group:
+    """Make a control group, and remove it again."""
+    group = Group.beneath_own(f"{prefix}trial")
+    try:
+        group.hold(cores, memory)
+    finally:
+        group.remove()
+    return group
+
+
+def _usable_types(catalogue: dict[str, Entry], prefix: str) -> list[str]:
     """Try each built-in function in a throwaway namespace, and look for each program."""
     types = []
     with inside(None):
@@ -162,8 +194,16 @@ def _usable_types(catalogue: dict[str, Entry]) -> list[str]:
                     raise
                 log.warning("not offering %s: %s", name, error)
     for name, entry in catalogue.items():
-        if entry.is_installed():
+        try:
+            if entry.image or entry.memory:
+                group = _try_limits(prefix, None, entry.memory)
+            if entry.image:
+                container.require(entry, group)
+            elif not entry.is_installed():
+                raise NcpError(f"{entry.command[0]} is missing or not executable")
+            if entry.mode == wire.Wire.name:
+                wire.try_out()
             types.append(name)
-        else:
-            log.warning("not offering %s: %s is missing or not executable", name, entry.command[0])
+        except NcpError as error:
+            log.warning("not offering %s: %s", name, error)
     return types

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 import signal
 import subprocess
@@ -10,10 +11,11 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ncp_ryu.agent import keeper
+from ncp_ryu.agent import container, keeper
 from ncp_ryu.agent.catalogue import Entry
+from ncp_ryu.agent.cgroups import Group
 from ncp_ryu.agent.spec import Spec
 from ncp_ryu.agent.system import Command
 from ncp_ryu.errors import NcpError
@@ -41,24 +43,48 @@ class Program:
         self._folder = folder
         self._namespace = namespace
         self._child: subprocess.Popen[bytes] | None = None
+        self._job: dict[str, Any] = {}
+        with suppress(FileNotFoundError, ValueError):
+            self._job = json.loads((folder / keeper.JOB).read_bytes())
 
-    def start(self, entry: Entry, spec: Spec, namespace_file: Path, ports: Ports = ROUTED) -> None:
+    @property
+    def _group(self) -> Group | None:
+        return Group(self._job["group"]) if "group" in self._job else None
+
+    def start(
+        self,
+        entry: Entry,
+        spec: Spec,
+        namespace_file: Path,
+        ports: Ports = ROUTED,
+        cores: float | None = None,
+    ) -> None:
         """Return once the program is ready. Call inside the namespace."""
         params = self._folder / "params.json"
         keeper.save(params, spec.params)
-        job = {**entry._asdict(), "namespace": str(namespace_file), "gate": ports.gate}
-        keeper.save(self._folder / keeper.JOB, job)
+        params.chmod(0o644)  # for an image's own user; the folder keeps the host's users out
+        variables = {
+            "NCP_PARAMS_FILE": str(params),
+            "NCP_CHAIN": spec.chain,
+            "NCP_TYPE": spec.type,
+            "NCP_INSTANCE": str(spec.id),
+            "NCP_IN": ports.inward,
+            "NCP_OUT": ports.outward,
+            "PYTHONUNBUFFERED": "1",
+        }
+        self._job = {**entry._asdict(), "namespace": str(namespace_file), "gate": ports.gate}
+        self._job.update(title=entry.image or entry.command[0], join=[])
+        if entry.image or entry.memory or cores is not None:
+            group = Group.beneath_own(self._folder.name)
+            self._job["group"] = group.folders
+            if entry.image:
+                self._job.update(container.job(entry, group, params, variables))
+            else:
+                self._job["join"] = group.places()
+        keeper.save(self._folder / keeper.JOB, self._job)
+        self.hold(cores)
         environment = {name: text for name, text in os.environ.items() if name[:4] != "NCP_"}
-        environment.update(
-            PATH=os.environ.get("PATH", os.defpath) + ":/usr/sbin:/sbin",
-            NCP_PARAMS_FILE=str(params),
-            NCP_CHAIN=spec.chain,
-            NCP_TYPE=spec.type,
-            NCP_INSTANCE=str(spec.id),
-            NCP_IN=ports.inward,
-            NCP_OUT=ports.outward,
-            PYTHONUNBUFFERED="1",
-        )
+        environment.update(variables, PATH=os.environ.get("PATH", os.defpath) + ":/usr/sbin:/sbin")
         with (self._folder / keeper.LOG).open("ab") as log:
             self._child = subprocess.Popen(
                 [sys.executable, "-I", "-S", keeper.__file__, str(self._folder)],
@@ -74,6 +100,30 @@ class Program:
         if status[0] != "running":
             output = self.log().rpartition("[ncp] ")[0].strip()[-1000:]
             raise NcpError(status[1] + (f"; its last output: {output}" if output else ""))
+
+    def hold(self, cores: float | None) -> None:
+        """Hold the program to so many processor cores, or with None to no number."""
+        if group := self._group:
+            group.hold(cores, self._job["memory"])
+        elif cores is not None:  # it started without a limit; its keeper joins too, for restarts
+            group = Group.beneath_own(self._folder.name)
+            self._job.update(group=group.folders, memory=None)
+            keeper.save(self._folder / keeper.JOB, self._job)
+            group.hold(cores, None)
+            for pid in self._processes() + self._processes():  # one may have forked meanwhile
+                group.admit(pid)
+
+    def usage(self) -> dict[str, int]:
+        """Microseconds of processor time, over all runs."""
+        if self._group:
+            return self._group.usage()
+        ticks = 0
+        for pid in self._processes():
+            with suppress(OSError):
+                stat = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
+                own, reaped = stat[11:13], stat[13:15]
+                ticks += sum(map(int, reaped if pid == self.pid else own + reaped))
+        return {"cpu_us": ticks * 1_000_000 // os.sysconf("SC_CLK_TCK")}
 
     def status(self) -> tuple[str, str]:
         """The state (starting, running, restarting or failed), and the cause of it."""
@@ -96,16 +146,31 @@ class Program:
 
     def stop(self) -> None:
         """End the keeper, the program and whatever that started: every process in the namespace."""
+        group, clear = self._group, self._job.get("clear")
+        if group and clear:  # the runtime is spared, so that it can put its records in order
+            for number in (signal.SIGTERM, signal.SIGKILL):
+                keepers = [self.pid] if self._is_ours(self.pid) else []
+                self._end([*keepers, *group.members()], number)
         for number in (signal.SIGTERM, signal.SIGKILL):
-            for pid in self._processes():
-                with suppress(ProcessLookupError):
-                    os.kill(pid, number)
-            deadline = time.monotonic() + _GRACE
-            while self._processes() and time.monotonic() < deadline:
-                time.sleep(0.01)
+            self._end(self._processes(), number)
         if self._child:
             self._child.kill()
             self._child.wait()
+        if clear:
+            try:
+                Command(tuple(clear)).run()
+            except NcpError as error:
+                logging.getLogger(__name__).warning("cannot remove %s: %s", clear[-1], error)
+        if group:
+            group.remove()
+
+    def _end(self, pids: list[int], number: int) -> None:
+        for pid in pids:
+            with suppress(ProcessLookupError):
+                os.kill(pid, number)
+        deadline = time.monotonic() + _GRACE
+        while pids and self._processes() and time.monotonic() < deadline:
+            time.sleep(0.01)
 
     def _processes(self) -> list[int]:
         pids = (int(name) for name in os.listdir("/proc") if name.isdecimal())

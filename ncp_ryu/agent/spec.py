@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from ncp_ryu.errors import InputError, brief
+from ncp_ryu.model import units
 from ncp_ryu.model.labels import MAX_WAYPOINT
 
 
@@ -15,6 +16,7 @@ class Spec(NamedTuple):
     params: dict[str, Any]
     lanes: list[list[int]]
     """For each of the two lanes, the previous waypoint and the next."""
+    cpu: float | None = None
 
     @classmethod
     def parse(cls, data: dict[str, Any]) -> Spec:
@@ -22,7 +24,11 @@ class Spec(NamedTuple):
         if not (isinstance(chain, str) and isinstance(kind, str) and isinstance(params, dict)):
             raise InputError("an instance's chain and type must be text, and its params an object")
         lanes = [[waypoint(end) for end in _pair(lane)] for lane in _pair(data.get("lanes"))]
-        return cls(waypoint(data.get("id")), chain, kind, params, lanes)
+        try:
+            cpu = None if data.get("cpu") is None else units.plain(units.amount(data["cpu"]))
+        except ValueError as error:
+            raise InputError(f"an instance's cpu {error}") from None
+        return cls(waypoint(data.get("id")), chain, kind, params, lanes, cpu)
 
 
 def waypoint(value: object) -> int:

@@ -15,6 +15,7 @@ from ncp_ryu.model import units
 @click.command("agent")
 @click.option("--name", required=True, help="This host's name in placements.")
 @click.option("--capacity", required=True, metavar="NUMBER", help="How much cpu it offers.")
+@click.option("--cores", metavar="NUMBER", help="Cap programs: the capacity is so many cores.")
 @click.option("--interface", required=True, help="Its link to a switch; needs no address.")
 @click.option("--bandwidth", metavar="RATE", help="That link's speed: Mb/s, or with a unit.")
 @click.option("--catalogue", metavar="FILE", help="YAML or JSON naming your own function types.")
@@ -22,6 +23,7 @@ from ncp_ryu.model import units
 def command(
     name: str,
     capacity: str,
+    cores: str | None,
     interface: str,
     bandwidth: str | None,
     catalogue: str | None,
@@ -49,10 +51,13 @@ def command(
     }
     if bandwidth is not None:
         offer["bandwidth"] = _number("--bandwidth", units.bandwidth, bandwidth)
+    limit = None if cores is None else _number("--cores", units.amount, cores)
+    if limit is not None and not (limit and offer["capacity"]):
+        raise InputError("--cores must be more than 0, and so must the --capacity that it divides")
     programs = read_catalogue(catalogue) if catalogue else {}
     logging.basicConfig(level=logging.INFO, format=f"%(asctime)s agent {name}: %(message)s")
     try:
-        Agent(offer, interface, programs, settings.socket_address(socket)).run()
+        Agent(offer, interface, programs, settings.socket_address(socket), limit).run()
     except OSError as error:
         raise NcpError(f"the agent cannot run here: {error}") from None
 

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from tests.agent.bench import Bench
+from tests.agent.groups import home  # noqa: F401  (a fixture)
 
 
 @pytest.fixture

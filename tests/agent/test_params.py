@@ -5,6 +5,7 @@ import pytest
 from ncp_ryu.agent.catalogue import Entry, read_catalogue
 from ncp_ryu.agent.functions import BUILT_IN
 from ncp_ryu.errors import InputError
+from tests.docs.manual import BLOCKS, ROOT
 
 ESCAPE = "1 accept; flush ruleset"
 
@@ -62,5 +63,37 @@ def test_a_catalogue_in_both_forms(tmp_path, encoding):
 def test_a_wrong_catalogue_is_explained(tmp_path, text, message):
     path = tmp_path / "catalogue.yaml"
     path.write_text(text)
-    with pytest.raises(InputError, match=f"catalogue.yaml: .*{message}"):
+    with pytest.raises(InputError, match=f"catalogue.yaml(, line 1)?: .*{message}"):
         read_catalogue(str(path))
+
+
+@pytest.mark.parametrize(
+    ("lines", "line", "message"),
+    [
+        ("image: --privileged", 3, "image must be a name"),
+        ("image: docker://ids", 3, "image must be a name"),
+        ("image: ids\n  Memory: 256", 4, "memory must be 1M or more"),
+        ("image: ids\n  memory: lots", 4, "memory must be"),
+        ("image: ids\n  mode: bridge", 4, "mode must be routed or wire"),
+        ("image: ids\n  cores: 2", 4, "unknown field"),
+        ("command:\n  - x\n  - 1.10", 5, "in quotes"),
+        ("mode: wire", 2, "needs a command"),
+    ],
+)
+def test_a_wrong_entry_is_named_by_its_line(tmp_path, lines, line, message):
+    path = tmp_path / "catalogue.yaml"
+    path.write_text(f"fine: [x]\nIDS:\n  {lines}\n")
+    with pytest.raises(InputError, match=f"catalogue.yaml, line {line}: type 'IDS': .*{message}"):
+        read_catalogue(str(path))
+
+
+@pytest.mark.parametrize("size", ["1536M", "1536 MiB", "1.5g", "1.5 GB", "1610612736"])
+def test_sizes_of_memory(tmp_path, size):
+    path = tmp_path / "catalogue.yaml"
+    path.write_text(f"a: {{image: ids, memory: {size}}}")
+    assert read_catalogue(str(path))["a"].memory == 3 << 29
+
+
+def test_the_manuals_image_is_the_example():
+    example = (ROOT / "scripts/functions/container/catalogue.yaml").read_text()
+    assert example.endswith(BLOCKS["containers#images yaml"].text)
