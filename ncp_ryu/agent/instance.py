@@ -67,6 +67,7 @@ class Instance:
             if entry:
                 self._program = Program(self._folder, os.fstat(namespace).st_ino)
                 self._program.start(entry, spec, self._file, self._mode.ports, cores)
+                self._mode.tune()
             else:
                 set_forwarding(True)
         self._save()

@@ -31,6 +31,9 @@ class Mode(ABC):
     def connect(self, spec: Spec, commands: list[Command]) -> None:
         """Build the inside of a new instance, and leave it shut. `commands` are its function's."""
 
+    def tune(self) -> None:  # noqa: B027
+        """Suit the instance to its program, which has just become ready."""
+
     @abstractmethod
     def rewire(self, spec: Spec) -> None:
         """Point the lanes at other waypoints, and lose no packet."""

@@ -130,9 +130,9 @@ def set_interface_mtu(sock: socket.socket, interface: str, mtu: int) -> None:
     fcntl.ioctl(sock, _SIOCSIFMTU, struct.pack("16si20x", interface.encode(), mtu))
 
 
-def stop_offloading(sock: socket.socket, interface: str) -> None:
-    """Have the kernel finish the checksums of what an interface sends, and so also segment it."""
-    request = ctypes.create_string_buffer(struct.pack("II", _ETHTOOL_STXCSUM, 0))
+def set_offloading(sock: socket.socket, interface: str, on: bool) -> None:
+    """Without it, the kernel fills in checksums and cuts up large packets before it sends them."""
+    request = ctypes.create_string_buffer(struct.pack("II", _ETHTOOL_STXCSUM, on))
     pointer = struct.pack("16sP16x", interface.encode(), ctypes.addressof(request))
     fcntl.ioctl(sock, _SIOCETHTOOL, pointer)
 

@@ -10,6 +10,7 @@ bridge's BPDU, goes nowhere.
 
 from __future__ import annotations
 
+import json
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -29,7 +30,7 @@ from ncp_ryu.agent.system import (
     nft,
     sent,
     set_interface_mtu,
-    stop_offloading,
+    set_offloading,
 )
 from ncp_ryu.errors import NcpError
 from ncp_ryu.model.labels import label, mac_text
@@ -65,8 +66,16 @@ class Wire(Mode):
         )
         batch("ip", [*pairs, *(f"link set {name} up" for name in ("lo", *_ALL))]).run()
         for name in _OURS:  # a packet socket would get frames of 64 KiB, with no checksum
-            stop_offloading(self._netfilter.socket, name)
+            set_offloading(self._netfilter.socket, name, False)
         ruleset(spec, mtu).run()
+
+    def tune(self) -> None:
+        """A Linux bridge takes large packets whole, and is ten times as fast with them."""
+        links = json.loads(Command(("ip", "-json", "link", "show")).run())
+        masters = {link.get("master") for link in links if link["ifname"] in _THEIRS}
+        if len(masters) == 1 and None not in masters:
+            for name in _OURS:
+                set_offloading(self._netfilter.socket, name, True)
 
     def rewire(self, spec: Spec) -> None:
         nft(_onward(spec, self._mtu())).run()
@@ -84,7 +93,7 @@ class Wire(Mode):
             _SHUT.run()
 
     def traffic(self, spec: Spec) -> tuple[int, int, int]:
-        """The veths count what enters, for only there has a large TCP packet been cut up."""
+        """The veths count what enters, for a large packet may be cut up on its way into them."""
         packets, size = self._count("refused")
         for frames, length, lost in map(sent, _OURS):
             packets += frames + lost

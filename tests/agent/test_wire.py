@@ -10,7 +10,7 @@ import pytest
 
 from ncp_ryu.model.labels import PROBE_ID, label, mac_text
 from tests.agent.bench import CHAIN, listing, lossless, readable, run, spec, transfer, until
-from tests.agent.test_icmp import set_mtu
+from tests.agent.test_icmp import UDP_SEGMENT, set_mtu
 from tests.agent.test_programs import EXAMPLE, log, pid
 
 pytestmark = pytest.mark.lab
@@ -88,6 +88,12 @@ def test_a_frame_keeps_its_lane_and_updates_lose_none(examples, function):
         assert bench.passes(server, client)
         assert bench.stats(2)["packets"] - before == 2 * lane
     assert log(bench) == "ready\n"
+
+    client.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, 1000)
+    before = bench.stats()["packets"]
+    client.send(bytes(3000))
+    assert [len(server.recv(3000)) for _ in range(3)] == [1000] * 3
+    assert bench.stats()["packets"] - before == (1 if function is BRIDGE else 3)
 
 
 def test_a_bridge_passes_nothing_unless_its_program_is_ready(cold):
