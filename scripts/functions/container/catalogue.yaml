@@ -6,4 +6,3 @@ boxed-bridge:
   image: localhost/ncp-bridge
   mode: wire
   ready: ready
-  memory: 32M
