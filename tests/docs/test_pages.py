@@ -13,6 +13,7 @@ from tests.docs.manual import BLOCKS, CLAIMED, FENCE, PAGES, ROOT, anchors
 
 ELSEWHERE = {
     "appliances#try-one console": "lab/test_commands.py::test_the_manuals_appliance",
+    "containers#images yaml": "agent/test_params.py::test_the_manuals_image_is_the_example",
     "experiments#faults yaml": (
         "study/test_experiment_input.py::test_the_manuals_faults_are_valid"
     ),
@@ -26,6 +27,8 @@ ELSEWHERE = {
 NOT_RUN = {
     "README#ncp-ryu sh": "It installs packages, and runs these tests.",
     "deploy#install sh": "It installs packages. scripts/check-install does the same with pip.",
+    "functions#suricata yaml": "It needs Suricata, and the page says that it is not tested.",
+    "functions#suricata yaml 2": "It is Suricata's own file.",
     "install#with-pip sh": "It downloads packages. scripts/check-install does the same.",
     "install#checking-the-installs sh": "It downloads packages, for three versions of Python.",
     "lab#from-a-file console": "The Topology Zoo's file is not ours to ship.",
