@@ -16,6 +16,7 @@ BENCHMARKS = {
     "growth": "a simulation with ten times the nodes, or the requests",
     "activation": "request to active, on 50 switches in Mininet",
     "throughput": "TCP through a chain, beside hand-written rules",
+    "wire": "TCP through a wire function, beside the same program wired by hand",
     "footprint": "the start of `ncp chain list`, and an idle agent's memory",
     "outages": "traffic lost to a fault, on a ring in Mininet",
     "discovery": "500 emulated switches: finding links, and keeping them under load",
