@@ -51,7 +51,8 @@ STREAMS = [
 def old_release(tmp_path):
     """A folder in which `python -m ncp_ryu` is the old release, and says so in its log."""
     command = ["git", "-c", f"safe.directory={ROOT}", "-C", ROOT, "archive", OLD]
-    archive = subprocess.run([*command, "ncp_ryu", "topologies"], capture_output=True)
+    folders = ["ncp_ryu", "topologies", "scripts/functions"]
+    archive = subprocess.run([*command, *folders], capture_output=True)
     if archive.returncode:
         give_up = pytest.fail if os.environ.get("CI", "").lower() == "true" else pytest.skip
         give_up(f"this checkout lacks commit {OLD}: {archive.stderr.decode().strip()}")
@@ -78,7 +79,7 @@ def processes(lab):
 
 
 def test_an_upgrade_keeps_every_chain_and_loses_no_packet(old_release, monkeypatch):
-    catalogue = ["--catalogue", str(ROOT / "scripts/functions/catalogue.yaml")]
+    catalogue = ["--catalogue", str(old_release / "scripts/functions/catalogue.yaml")]
     monkeypatch.chdir(old_release)
     with Lab("ring,3", agent_arguments={"e2": catalogue}) as lab:
         monkeypatch.chdir(ROOT)
