@@ -25,6 +25,9 @@ _BIND, _RECURSIVE, _PRIVATE = 0x1000, 0x4000, 0x40000  # MS_*
 _DETACH = 2
 _FROM_TERMINAL = 0x80  # SI_KERNEL
 _RELAYED = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT}
+# Mininet's `xterm` needs the X11 credentials in the first. Without the others podman would think
+# that the machine had rebooted, and forget that root's containers run.
+_KEPT = ("/run/user", "/run/libpod", "/run/containers")
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _outer_pid: int | None = None
@@ -127,14 +130,13 @@ def _furnish() -> None:
     _mount("sysfs", "/sys")
     os.environ["PATH"] = search_path()
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
-    # /run/user stays, because Mininet's `xterm` needs the X11 credentials in it.
-    users = os.open("/run/user", os.O_PATH) if os.path.isdir("/run/user") else None
+    kept = {folder: os.open(folder, os.O_PATH) for folder in _KEPT if os.path.isdir(folder)}
     _mount("tmpfs", "/run")
     os.mkdir("/run/netns")
-    if users is not None:
-        os.mkdir("/run/user")
-        _mount(f"/proc/self/fd/{users}", "/run/user", flags=_BIND | _RECURSIVE)
-        os.close(users)
+    for folder, handle in kept.items():
+        os.mkdir(folder)
+        _mount(f"/proc/self/fd/{handle}", folder, flags=_BIND | _RECURSIVE)
+        os.close(handle)
 
 
 def search_path() -> str:

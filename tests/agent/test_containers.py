@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from ncp_ryu.errors import Refusal
+from ncp_ryu.lab.isolation import blank_machine
 from tests.agent.bench import listing, lossless, run, spec, until
 from tests.agent.groups import cores_used, kill_agent, made, quota
 from tests.agent.test_programs import is_gone, log
@@ -72,6 +73,10 @@ def test_the_example_is_restarted_and_outlives_its_agent(cold, home):
         kill_agent(cold, home)
         assert cold.boot(*flags)["instances"] == [listing(wanted)]
     assert (first_process(cold), len(containers())) == (second, 1)
+
+    with blank_machine():  # podman does not take a lab's /run for a reboot
+        run("podman", "image", "inspect", IMAGE)
+    assert run("podman", "ps", "--quiet").split() == containers()
 
     cold.controller.call("instance.stop", {"id": 1})
     assert is_gone(second)
