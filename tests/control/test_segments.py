@@ -55,6 +55,19 @@ def test_an_ordinary_switch_between_two_of_ours_is_a_link(build, links):
     assert ([c["state"] for c in invariants.check(net)], warnings(net)) == (["active"], "")
 
 
+def test_a_new_port_gets_no_floods_while_it_could_lead_to_a_links_ordinary_switch(build):
+    net = build(layout([(1, 3)], [(1, 8)], [1, 2]))
+    net.add_bridge("old", "s1", "s2")
+    net.run(2)
+    h1, heard = net.endpoints["h1"], []
+    net.bridges["old"].passes = heard.append
+    net.add_link("old", "s3")
+    net.run(0.1)
+    h1.emit(frame := packets.ip(packets.BROADCAST, h1.mac, h1.ip, "10.255.255.255"))
+    net.run(0.1)
+    assert heard.count(frame) == 1
+
+
 @pytest.mark.parametrize(
     "members", [("s1", "s2", "s3"), ("s1", "s2", "s3", "s4"), ("s1", "s1")], ids="-".join
 )

@@ -19,6 +19,9 @@ from ncp_ryu.control.reconcile.shares import meter_id
 PORTS_PER_SECOND = 40_000
 """Links come and go in bursts, so a large network waits a moment before it makes a new tree."""
 
+PROBATION = 1.0
+"""Seconds in which a new port gets no floods, if it could lead to a link's ordinary switch."""
+
 _Link = tuple[Port, Port]
 
 
@@ -34,8 +37,13 @@ class Flooding:
         """Both ends of each link that carries floods."""
         self._shutting: set[_Link] = set()
         self._working = False
+        self._known: set[Port] = set()
+        self._bridged: set[Port] = set()
+        self._on_probation: set[Port] = set()
 
     def recall(self) -> None:
+        for switch in self._topology.switches.values():
+            self._known.update(switch.ports.values())
         self._set_open(self.tree())
 
     def tree(self) -> set[_Link]:
@@ -52,9 +60,18 @@ class Flooding:
         return self._tree
 
     def ports(self, switch: Switch) -> list[int]:
-        return [n for n, port in switch.ports.items() if port.is_edge or port in self._open]
+        return [
+            number
+            for number, port in switch.ports.items()
+            if (port.is_edge and port not in self._on_probation) or port in self._open
+        ]
 
     def port_changed(self, port: Port) -> None:
+        if self._bridged and port.up and port not in self._known:
+            self._on_probation.add(port)
+            self._loop.later(PROBATION, lambda: self._trust(port))
+        (self._known.add if port.up else self._known.discard)(port)
+        (self._bridged.add if port.bridged else self._bridged.discard)(port)
         if self._peers.get(port) is not port.peer:
             self._tree = None
             if port.peer:
@@ -82,6 +99,10 @@ class Flooding:
             lacking = self._flows.rejects(name, Table.FORWARD, pipeline.ROUTE)
             rules.append(pipeline.no_route_rule() if lacking else pipeline.FLOOD_UNKNOWN)
         self._flows.want(("flood", name), [(name, rule) for rule in rules])
+
+    def _trust(self, port: Port) -> None:
+        self._on_probation.remove(port)
+        self.switch_changed(port.switch)
 
     async def _follow_tree(self) -> None:
         while True:
