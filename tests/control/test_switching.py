@@ -2,6 +2,7 @@
 
 import random
 from collections import Counter
+from itertools import permutations
 
 import networkx as nx
 import pytest
@@ -296,3 +297,16 @@ def test_a_narrow_host_or_link_shows_in_its_chains_and_in_a_warning(net):
     host, link = net.call("network.get")["warnings"]
     assert "compute host e1 has an MTU of 1400" in host
     assert "to s9:2 has an MTU of about 1450" in link
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_whoever_gets_an_answer_has_the_whole_way_to_its_sender(build, seed):
+    ring = [(1, 2), (2, 3), (3, 4), (4, 5), (5, 1)]
+    net = build(layout(ring, [(1, 8)], [1, 2, 3, 4, 5]), announce=False, seed=seed)
+    for asker, other in permutations(reversed(net.endpoints.values()), 2):
+        asker.ask(other.ip)
+        while not any(str(known) == other.ip for known in asker.neighbours):
+            assert net.step(net.now + 1)
+        trace = net.trace(asker, asker.packet(other))
+        assert (trace.outcome, trace.endpoint) == ("delivered", other)
+        assert len(trace.switches) <= 3

@@ -19,6 +19,9 @@ from ncp_ryu.model import labels
 UNKNOWN = 2.0
 """Seconds that a switch floods frames for a MAC with no route, before it asks again."""
 
+PATIENCE = 0.2
+"""Seconds that an answer waits for the routes to its sender."""
+
 
 class Delivery:
     def __init__(
@@ -46,10 +49,16 @@ class Delivery:
         station = self._stations.by_mac.get(Mac(header.destination, header.vlan))
         if station and self._forwarding.reach(station, port.switch):
             if station.port is not port:
-                send(station.port, frame)
+                self._loop.spawn(self._once_routed(header, station.port, frame))
         elif port.switch.channel and header.destination & labels.PREFIX_MASK != labels.OURS:
             others = [n for n in self._flooding.ports(port.switch) if n != port.number]
             port.switch.channel.send_frame(frame, others)
+
+    async def _once_routed(self, header: Ethernet, port: Port, frame: bytes) -> None:
+        """Traffic follows an answer at once, and would be lost on a way that is only half made."""
+        way = self._forwarding.way(Mac(header.source, header.vlan), port.switch)
+        await self._loop.wait(self._loop.spawn(self._flows.drain(way)), PATIENCE)
+        send(port, frame)
 
     async def by_the_rules(self, port: Port, frame: bytes, header: Ethernet) -> None:
         """Make the rules that a frame's switch lacked, then give it back."""

@@ -63,6 +63,11 @@ class Forwarding:
         way = self._ways(station.port, [sender])
         return {switch.name for switch in way} if sender in way else None
 
+    def way(self, mac: Mac, sender: Switch) -> list[str]:
+        """The switches whose routes would take a frame from one of them to a MAC."""
+        station = self._stations.by_mac.get(mac)
+        return [switch.name for switch in self._ways(station.port, [sender])] if station else []
+
     def keep_ways(self, chain: str, ways: set[tuple[Mac, str]]) -> set[str]:
         """Replace the ways, each to a MAC from a switch, that exist for a chain's sake.
 
