@@ -147,8 +147,17 @@ class Chains:
 
     async def _establish(self, request: Request, chain: Chain | None) -> Chain:
         """Place a request and roll it out, as a new chain or as a chain's next version."""
-        name, attempts = request.name, self._planner.attempts()
         algorithm = await self._look_into(request, chain)
+        try:
+            chain = await self._keep_trying(request, algorithm, chain)
+        except Exception:  # not `finally`, for a coroutine that is being closed may not wait
+            await self._rollout.settled(request.name)
+            raise
+        await self._rollout.settled(request.name)
+        return chain
+
+    async def _keep_trying(self, request: Request, algorithm: str, chain: Chain | None) -> Chain:
+        name, attempts = request.name, self._planner.attempts()
         begun: Version | None = None
         try:
             for _ in range(MOST_INTERRUPTIONS + MOST_ATTEMPTS):
@@ -175,7 +184,6 @@ class Chains:
         finally:
             if begun:
                 self._rollout.discard(begun)
-            await self._rollout.settled(name)
 
     async def _look_into(self, request: Request, chain: Chain | None) -> str:
         """Gives the algorithm."""
