@@ -121,7 +121,7 @@ def test_a_rate_limit_drops_what_is_over_its_rate(lab, client):
 
 def test_a_users_function_goes_to_the_host_that_has_it_and_is_restarted(lab, client):
     types = {host["name"]: host["types"] for host in client.network()["hosts"]}
-    assert set(types["e2"]) - set(types["e1"]) == {"remark"}
+    assert set(types["e2"]) - set(types["e1"]) == {"bridge", "copier", "remark"}
     chain = client.create(request("mine", "h1", "h3", functions=[function("remark", dscp=34)]))
     assert chain["functions"][0]["host"] == "e2"  # though e1 is nearer and tighter
     assert assert_steered(lab, chain, "h1", "h3").frames[-1].data[15] >> 2 == 34
