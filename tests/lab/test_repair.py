@@ -9,7 +9,7 @@ import pytest
 from ncp_ryu.lab import faults, ovs
 from ncp_ryu.lab.process import run, wait_for
 from ncp_ryu.lab.stream import Stream
-from ncp_ryu.lab.wire import Route
+from ncp_ryu.lab.wire import Route, trace
 from ncp_ryu.topologies.networks import ComputeHost, Endpoint, Layout, Link
 from scripts.soaking import moods
 from tests.lab.tools import (
@@ -154,6 +154,7 @@ def test_a_chain_with_no_place_is_down_until_there_is_one(lab, client, on_failur
             assert assert_stopped(lab, "h1", "h3") == ["s1"]
             changed = client.update(request("web", "h1", "h3", 1, on_failure="bypass"))
             assert changed["state"] == "down"
+            wait_for(lambda: trace(lab, "h1", "h3", patience=0.5).delivered, "the guard to go")
         assert_ordinary(lab, "h1", "h3")
     assert_steered(lab, wait_for_state(client, "web"), "h1", "h3")
 

@@ -10,6 +10,7 @@ import pytest
 from ncp_ryu.lab import ovs
 from ncp_ryu.lab.process import run
 from scripts.soaking import run as soak
+from tests.lab.tools import wait_for_state
 
 pytestmark = pytest.mark.lab
 
@@ -34,6 +35,8 @@ def test_the_soak_notices_each_broken_promise(monkeypatch):
         packets = "udp,nw_src=10.0.0.2,nw_dst=10.0.0.5,tp_dst=10200"
         for switch in lab.layout.switches:
             ovs.ofctl("add-flow", switch, f"priority=65535,{packets},actions=goto_table:3")
+        with lab.client() as client:
+            wait_for_state(client, "plain-2", "pending")
         return "sabotage"
 
     monkeypatch.setattr(soak.Mischief, "strike", sabotage)

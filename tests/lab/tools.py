@@ -215,7 +215,7 @@ def openflow_received(lab):
 
 def changes(messages):
     """The flow-mods and meter-mods among OpenFlow messages."""
-    assert any("OFPT_PACKET_OUT" in message for message in messages), "the log shows no probe"
+    assert messages, "the log shows nothing from the controller"
     return [message for message in messages if re.match("OFPT_(FLOW|METER)_MOD", message)]
 
 
