@@ -208,6 +208,7 @@ def openflow_received(lab):
     run("ovs-appctl", "vlog/set", "vconn:console:dbg")
     try:
         yield messages
+        wait_for(lambda: "received: OFPT_PACKET_OUT" in lab.vswitchd.log()[known:], "a probe")
     finally:
         run("ovs-appctl", "vlog/set", "vconn:console:info")
     messages += re.findall(r"tcp:\S+ received: (.*)", lab.vswitchd.log()[known:])
@@ -215,7 +216,7 @@ def openflow_received(lab):
 
 def changes(messages):
     """The flow-mods and meter-mods among OpenFlow messages."""
-    assert messages, "the log shows nothing from the controller"
+    assert any("OFPT_PACKET_OUT" in message for message in messages), "the log shows no probe"
     return [message for message in messages if re.match("OFPT_(FLOW|METER)_MOD", message)]
 
 
