@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import ncp_ryu.openflow  # noqa: F401  (makes Ryu importable)
+from ncp_ryu.control.store.store import Store
 
 # isort: split
 from ryu.base.app_manager import RyuApp
@@ -25,25 +26,11 @@ from ncp_ryu.northbound import sockets
 from ncp_ryu.northbound.methods import Methods
 from ncp_ryu.northbound.server import Server
 from ncp_ryu.openflow import decoder
-from ncp_ryu.openflow.channel import Channel
+from ncp_ryu.openflow.channel import MESSAGES, Channel
 from ncp_ryu.openflow.listening import reserve_openflow_ports
 from ncp_ryu.runtime import green
 from ncp_ryu.runtime.offload import Offload
 from ncp_ryu.web.server import WebServer
-
-_MESSAGES = [
-    ofp_event.EventOFPAggregateStatsReply,
-    ofp_event.EventOFPBarrierReply,
-    ofp_event.EventOFPErrorMsg,
-    ofp_event.EventOFPFlowRemoved,
-    ofp_event.EventOFPFlowStatsReply,
-    ofp_event.EventOFPMeterConfigStatsReply,
-    ofp_event.EventOFPMeterFeaturesStatsReply,
-    ofp_event.EventOFPMeterStatsReply,
-    ofp_event.EventOFPPacketIn,
-    ofp_event.EventOFPPortDescStatsReply,
-    ofp_event.EventOFPPortStatus,
-]
 
 
 class ChainPlacement(RyuApp):  # type: ignore[misc]
@@ -63,8 +50,8 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
             reserve_openflow_ports(self.CONF, self._held)
             loop = self._held.enter_context(closing(Loop(self._bell.ring)))
             offload = self._held.enter_context(closing(Offload(loop)))
-            self._controller = Controller(loop, config, folder / "ncp.db", offload)
-            self._held.callback(self._controller.store.close)
+            store = self._held.enter_context(closing(Store(loop, folder / "ncp.db")))
+            self._controller = Controller(loop, config, store, offload)
             methods, token, tls = Methods(self._controller), settings.token(), sockets.tls_context()
             listener = sockets.listen(address, "NCP_SOCKET", self._held)
             self._jobs = {
@@ -105,7 +92,7 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
         elif datapath in self._channels:
             self._channels[datapath].close("it closed the connection")
 
-    @set_ev_cls(_MESSAGES, MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
+    @set_ev_cls(MESSAGES, MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
     def _message(self, event: Any) -> None:
         if channel := self._channels.get(event.msg.datapath):
             channel.receive(event.msg)

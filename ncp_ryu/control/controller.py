@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from pathlib import Path
 
 from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.events import Events
@@ -39,17 +38,17 @@ from ncp_ryu.control.reconcile.forwarding import Forwarding
 from ncp_ryu.control.reconcile.instances import Instances
 from ncp_ryu.control.reconcile.ordinary import OrdinaryTraffic
 from ncp_ryu.control.reconcile.shares import Shares
-from ncp_ryu.control.store.sqlite import Store
+from ncp_ryu.control.store.store import Store
 from ncp_ryu.control.trace.tracer import Tracer
 from ncp_ryu.model.config import Config
 
 
 class Controller:
-    def __init__(self, loop: Loop, config: Config, store_path: Path, offload: Offload) -> None:
+    def __init__(self, loop: Loop, config: Config, store: Store, offload: Offload) -> None:
         self.loop = loop
         self.events = events = Events()
         changes = Changes(loop)
-        self.store = store = Store(loop, store_path)
+        self.store = store
         forward, lag = config.default_forwarding, config.cache_lag / 1000
 
         # What the network is.

@@ -11,6 +11,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any, Callable, TypeVar
 
+from ryu.controller import ofp_event
 from ryu.ofproto import ofproto_v1_3 as ofp
 from ryu.ofproto import ofproto_v1_3_parser as parser
 
@@ -41,6 +42,20 @@ PATIENCE = 5.0
 """A switch that owes an answer and gives none for this many seconds is disconnected."""
 MAX_WAITING = 2000
 """Frames are dropped when this many sendings wait for a switch."""
+MESSAGES = [
+    ofp_event.EventOFPAggregateStatsReply,
+    ofp_event.EventOFPBarrierReply,
+    ofp_event.EventOFPErrorMsg,
+    ofp_event.EventOFPFlowRemoved,
+    ofp_event.EventOFPFlowStatsReply,
+    ofp_event.EventOFPMeterConfigStatsReply,
+    ofp_event.EventOFPMeterFeaturesStatsReply,
+    ofp_event.EventOFPMeterStatsReply,
+    ofp_event.EventOFPPacketIn,
+    ofp_event.EventOFPPortDescStatsReply,
+    ofp_event.EventOFPPortStatus,
+]
+"""Ryu's events for the messages that a channel is to `receive`."""
 _BARRIER_EVERY = 200
 _PROBES = [kind.to_bytes(2, "big") for kind in (lldp.ETHERTYPE, lldp.BRIDGED)]
 

@@ -15,6 +15,7 @@ from functools import partial
 
 from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.controller import Controller
+from ncp_ryu.control.store.store import Store
 from ncp_ryu.model.config import Config
 from ncp_ryu.model.schema import parse
 from ncp_ryu.northbound.methods import Methods
@@ -149,7 +150,7 @@ class Network:
         loop = Loop(lambda: self._wake(loop))
         loop.run(self.now)
         self.controller = Controller(
-            loop, parse(Config, self.config), self.store, partial(self._offload, loop)
+            loop, parse(Config, self.config), Store(loop, self.store), partial(self._offload, loop)
         )
         self.methods = Methods(self.controller)
         self._wake(loop)

@@ -23,7 +23,7 @@ from ncp_ryu.control.base.loop import Future
 from ncp_ryu.control.base.version import Version, addresses
 from ncp_ryu.control.chains.diagnosis import Diagnosis, Fault
 from ncp_ryu.control.store.records import ChainRecord
-from ncp_ryu.control.store.sqlite import Store
+from ncp_ryu.control.store.store import Store
 
 
 @dataclass(eq=False)

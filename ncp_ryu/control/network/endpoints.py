@@ -24,7 +24,7 @@ from ncp_ryu.control.network.parts import Port
 from ncp_ryu.control.network.stations import Mac, Stations
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.store.records import EndpointRecord, scoped, unscoped
-from ncp_ryu.control.store.sqlite import Store
+from ncp_ryu.control.store.store import Store
 from ncp_ryu.model import labels
 from ncp_ryu.model.config import Config
 

@@ -15,7 +15,7 @@ from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.network.parts import Port
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.store.records import StationRecord, scoped, unscoped
-from ncp_ryu.control.store.sqlite import Store
+from ncp_ryu.control.store.store import Store
 
 MAX_STATIONS = 50_000
 SHORTEST_STAY = 10.0

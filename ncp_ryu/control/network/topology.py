@@ -19,7 +19,7 @@ from ncp_ryu.control.base.rules import Channel
 from ncp_ryu.control.base.version import Address, Route
 from ncp_ryu.control.network.parts import ComputeHost, Muted, Port, Switch
 from ncp_ryu.control.store.records import HostRecord, SwitchRecord
-from ncp_ryu.control.store.sqlite import Store
+from ncp_ryu.control.store.store import Store
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.config import Appliance, Config
 from ncp_ryu.model.ledger import Ledger

@@ -19,7 +19,7 @@ from ncp_ryu.control.base.version import Version, twins
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.instances import Instances
 from ncp_ryu.control.store.records import CountersRecord
-from ncp_ryu.control.store.sqlite import Store
+from ncp_ryu.control.store.store import Store
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.request import Request
 
