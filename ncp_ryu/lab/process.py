@@ -87,12 +87,19 @@ class Daemon:
         if self._process:
             self._process.send_signal(number)
 
+    def freeze(self) -> None:
+        """Hold it still, with its connections open, until `thaw`."""
+        self.signal(signal.SIGSTOP)
+
+    def thaw(self) -> None:
+        self.signal(signal.SIGCONT)
+
     def stop(self) -> int | None:
         """Ask it to end, insist after a while, and return its exit status."""
         if not self._process:
             return None
         self.signal(signal.SIGTERM)
-        self.signal(signal.SIGCONT)
+        self.thaw()
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(10)
         return self.kill()
