@@ -23,6 +23,7 @@ from ncp_ryu.control.base.rules import (
     Change,
     Counted,
     ForeignRule,
+    Group,
     Item,
     Meter,
     Metered,
@@ -48,6 +49,8 @@ MESSAGES = [
     ofp_event.EventOFPErrorMsg,
     ofp_event.EventOFPFlowRemoved,
     ofp_event.EventOFPFlowStatsReply,
+    ofp_event.EventOFPGroupDescStatsReply,
+    ofp_event.EventOFPGroupFeaturesStatsReply,
     ofp_event.EventOFPMeterConfigStatsReply,
     ofp_event.EventOFPMeterFeaturesStatsReply,
     ofp_event.EventOFPMeterStatsReply,
@@ -71,6 +74,7 @@ class Channel:
         """`wake` is called when there is something to `take`, and `hang_up` to disconnect."""
         self.ports: dict[int, int] = {}
         self.max_meters = 0
+        self.offers_groups = False
         self.title = str(getattr(datapath, "address", ["an unknown address"])[0])
         self.closed = False
         self._loop = controller.loop
@@ -137,14 +141,17 @@ class Channel:
 
     def read_meters(self) -> Future[list[Meter]]:
         if not self.max_meters:
-            nothing: Future[list[Meter]] = Future(self._loop)
-            nothing.resolve([])
-            return nothing
+            return self._nothing()
         first = port_meter_ids(self.max_meters).start
         request = parser.OFPMeterConfigStatsRequest(self._datapath)
         return self._ask(
             request, lambda body: [codec.meter(m) for m in body if m.meter_id >= first]
         )
+
+    def read_groups(self) -> Future[list[Group]]:
+        if not self.offers_groups:
+            return self._nothing()
+        return self._ask(parser.OFPGroupDescStatsRequest(self._datapath), list)
 
     def read_meter(self, meter_id: int) -> Future[Metered]:
         request = parser.OFPMeterStatsRequest(self._datapath, meter_id=meter_id)
@@ -202,8 +209,12 @@ class Channel:
 
     async def _open(self) -> None:
         meters = self._ask(parser.OFPMeterFeaturesStatsRequest(self._datapath), codec.max_meters)
+        groups = self._ask(
+            parser.OFPGroupFeaturesStatsRequest(self._datapath), codec.offers_failover
+        )
         ports = self._ask(parser.OFPPortDescStatsRequest(self._datapath), self._note_ports)
         self.max_meters = 0 if await settle([meters]) else meters.result()
+        self.offers_groups = not await settle([groups]) and groups.result()
         try:
             await ports
             if not self.closed:
@@ -230,7 +241,7 @@ class Channel:
         for count, change in enumerate(changes, 1):
             item = change.new or change.old
             assert item
-            # A switch may reorder messages between barriers, but a rule needs its meter to exist.
+            # A switch may reorder messages between barriers, but a rule needs its meter and group.
             # Frequent barriers also show that a switch is working through a long batch.
             kind = (
                 last_kind if change.old and change.new and isinstance(item, Meter) else type(item)
@@ -256,6 +267,11 @@ class Channel:
             message.serialize()
             self._post(iter([bytes(message.buf)]))
         return answer
+
+    def _nothing(self) -> Future[list[Any]]:
+        nothing: Future[list[Any]] = Future(self._loop)
+        nothing.resolve([])
+        return nothing
 
     def _expect(self) -> Future[Any]:
         future: Future[Any] = Future(self._loop)
@@ -289,6 +305,8 @@ class Channel:
         if message.msg_type == ofp.OFPT_MULTIPART_REPLY:
             if isinstance(message, parser.OFPFlowStatsReply):
                 body += decoder.flow_stats(bytes(message.buf))
+            elif isinstance(message, parser.OFPGroupDescStatsReply):
+                body += decoder.groups(bytes(message.buf))
             else:
                 body += message.body if isinstance(message.body, list) else [message.body]
             if message.flags & ofp.OFPMPF_REPLY_MORE:

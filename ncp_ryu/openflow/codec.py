@@ -7,6 +7,7 @@ from typing import Any
 from ryu.ofproto import ofproto_v1_3 as ofp
 
 from ncp_ryu.control.base.rules import (
+    Group,
     Item,
     Meter,
     Metered,
@@ -15,6 +16,8 @@ from ncp_ryu.control.base.rules import (
 
 COOKIE, COOKIE_MASK = 0x4E43 << 48, 0xFFFF << 48
 """The top 16 bits of the cookie of each of our rules. We touch no others."""
+GROUPS = 0x4E43 << 16
+"""The top 16 bits of the id of each of our groups. The others are its port."""
 WHOLE_COOKIE = (1 << 64) - 1
 
 OXM_HEADERS: dict[str, int] = {
@@ -64,6 +67,10 @@ def max_meters(features: list[Any]) -> int:
     return 0
 
 
+def offers_failover(features: list[Any]) -> bool:
+    return any(offer.types & 1 << ofp.OFPGT_FF for offer in features)
+
+
 def complaint(error: Any, item: Item | None) -> str:
     """An OpenFlow error in words."""
     code = f"experimenter error {getattr(error, 'exp_type', '')}"
@@ -71,4 +78,6 @@ def complaint(error: Any, item: Item | None) -> str:
         code = ofp.ofp_error_code_to_str(error.type, error.code).partition("(")[0]
     if isinstance(item, Rule):
         return f"a rule for table {int(item.table)} with {code}"
+    if isinstance(item, Group):
+        return f"the group of port {item.port} with {code}"
     return f"meter {item.id} with {code}" if item else f"a request with {code}"

@@ -1,4 +1,4 @@
-"""The rules that switches report, read straight from their bytes.
+"""The rules and groups that switches report, read straight from their bytes.
 
 A restart reads back every rule, and Ryu's parser takes many times as long. It also fails on some
 actions of other apps' rules, which we need not understand.
@@ -17,22 +17,29 @@ from ryu.ofproto import ofproto_v1_3 as ofp
 from ryu.ofproto import ofproto_v1_3_parser as parser
 
 from ncp_ryu.control.base.rules import (
+    FAILOVER,
     POP,
     PUSH,
     Counted,
     Fields,
     ForeignRule,
+    Group,
     Rule,
     Value,
     to_ports,
 )
 from ncp_ryu.model.labels import mac_text
-from ncp_ryu.openflow.codec import COOKIE_MASK, NOT_AS_WE_WROTE, OXM_HEADERS, is_ours
+from ncp_ryu.openflow import encoder
+from ncp_ryu.openflow.codec import COOKIE_MASK, GROUPS, NOT_AS_WE_WROTE, OXM_HEADERS, is_ours
 
 _FLOW_STATS = struct.Struct("!HB9xHI6xQQQ")
 _FLOW_REMOVED = struct.Struct("!8xQHxB12xQQ")
 _TYPE_AND_SIZE = struct.Struct("!HH")
 _NAMES = {header >> 9: name for name, header in OXM_HEADERS.items()}
+_UNPARSED = {
+    ofp.OFPMP_FLOW: parser.OFPFlowStatsReply,
+    ofp.OFPMP_GROUP_DESC: parser.OFPGroupDescStatsReply,
+}
 _UNKNOWN = "field_"
 _TAGGING = {ofp.OFPAT_PUSH_VLAN: PUSH, ofp.OFPAT_POP_VLAN: POP}
 _SPELLING: dict[str, Callable[[int], object]] = {
@@ -44,13 +51,13 @@ _SPELLING: dict[str, Callable[[int], object]] = {
 
 
 def spare_ryu(is_for_us: Callable[[Any, int], bool]) -> None:
-    """Have Ryu pass on, unparsed, the flow statistics that answer a datapath's request of ours."""
+    """Have Ryu pass on, unparsed, the rules and groups that answer a datapath's request of ours."""
 
     def parse(datapath: Any, version: int, kind: int, size: int, xid: int, data: bytes) -> Any:
         if kind == ofp.OFPT_MULTIPART_REPLY and is_for_us(datapath, xid):
             topic, flags = _TYPE_AND_SIZE.unpack_from(data, ofp.OFP_HEADER_SIZE)
-            if topic == ofp.OFPMP_FLOW:
-                message = parser.OFPFlowStatsReply(datapath, body=[], flags=flags)
+            if topic in _UNPARSED:
+                message = _UNPARSED[topic](datapath, body=[], flags=flags)
                 message.set_headers(version, kind, size, xid)
                 message.set_buf(data)
                 return message
@@ -74,6 +81,16 @@ def flow_stats(message: bytes) -> Iterator[Counted | ForeignRule]:
             yield Counted(rule, packets, octets)
         else:
             yield _foreign(table, priority, cookie, match)
+
+
+def groups(message: bytes) -> Iterator[Group]:
+    """Only ours."""
+    at = ofp.OFP_MULTIPART_REPLY_SIZE
+    while at < len(message):
+        size, owner, port = struct.unpack_from("!H2xHH", message, at)
+        if owner << 16 == GROUPS:
+            yield Group(port, message[at + 2 : at + size] == encoder.group(port))
+        at += max(size, 8)
 
 
 def flow_removed(message: bytes) -> Counted:
@@ -133,6 +150,8 @@ def _effect(
             for action, argument in _parts(body[4:]):
                 if action == ofp.OFPAT_OUTPUT:
                     ports += (int.from_bytes(argument[:4], "big"),)
+                elif action == ofp.OFPAT_GROUP:
+                    ports += (FAILOVER | int.from_bytes(argument, "big") ^ GROUPS,)
                 elif action == ofp.OFPAT_SET_FIELD and not ports:
                     rewrite += (_field(argument),)
                 elif action in _TAGGING and not (ports or rewrite or vlan):

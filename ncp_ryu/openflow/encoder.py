@@ -12,8 +12,19 @@ from functools import lru_cache
 
 from ryu.ofproto import ofproto_v1_3 as ofp
 
-from ncp_ryu.control.base.rules import POP, PUSH, Change, Fields, Meter, Rule, Value
-from ncp_ryu.openflow.codec import COOKIE, COOKIE_MASK, METER_FLAGS, OXM_HEADERS
+from ncp_ryu.control.base.rules import (
+    FAILOVER,
+    POP,
+    PUSH,
+    Change,
+    Fields,
+    Group,
+    Meter,
+    Rule,
+    Value,
+)
+from ncp_ryu.model.labels import BOUNCED
+from ncp_ryu.openflow.codec import COOKIE, COOKIE_MASK, GROUPS, METER_FLAGS, OXM_HEADERS
 
 _HEADER = struct.Struct("!BBHI")
 _FLOW_MOD = struct.Struct("!QQBB4xHIIIH2x")
@@ -21,7 +32,7 @@ _OUTPUT = struct.Struct("!HHIH6x")
 
 
 def change(xid: int, change: Change) -> bytes:
-    """The flow-mod or meter-mod that makes a change."""
+    """The flow-mod, meter-mod or group-mod that makes a change."""
     item = change.new or change.old
     if isinstance(item, Meter):
         if change.new is None:
@@ -31,6 +42,13 @@ def change(xid: int, change: Change) -> bytes:
             band = (ofp.OFPMBT_DROP, 16, item.kbps, item.burst_kbits)
             body = struct.pack("!HHIHHII4x", command, METER_FLAGS, item.id, *band)
         return _message(ofp.OFPT_METER_MOD, xid, body)
+    if isinstance(item, Group):
+        if change.new is None:
+            body = struct.pack("!HBxI", ofp.OFPGC_DELETE, ofp.OFPGT_FF, GROUPS | item.port)
+        else:
+            command = ofp.OFPGC_MODIFY if change.old else ofp.OFPGC_ADD
+            body = struct.pack("!H", command) + group(item.port)
+        return _message(ofp.OFPT_GROUP_MOD, xid, body)
     assert item
     # A rule that replaces another takes over its counters, which must not pass to another chain.
     retagged = isinstance(change.old, Rule) and change.old.tag != item.tag
@@ -47,6 +65,17 @@ def change(xid: int, change: Change) -> bytes:
     )
     instructions = _instructions(item) if change.new else b""
     return _message(ofp.OFPT_FLOW_MOD, xid, body + match(item.match) + instructions)
+
+
+@lru_cache(maxsize=256)
+def group(port: int) -> bytes:
+    """The type, id and buckets of a port's group. A bucket that watches no port is always live."""
+    bounce = _set_field(("in_port", port)) + _set_field(("eth_src", BOUNCED))
+    buckets = {port: _output(port), ofp.OFPP_ANY: bounce + _output(ofp.OFPP_TABLE)}
+    return struct.pack("!BxI", ofp.OFPGT_FF, GROUPS | port) + b"".join(
+        struct.pack("!HHII4x", 16 + len(actions), 0, watched, ofp.OFPG_ANY) + actions
+        for watched, actions in buckets.items()
+    )
 
 
 def barrier(xid: int) -> bytes:
@@ -72,9 +101,7 @@ def _instructions(rule: Rule) -> bytes:
     elif rule.vlan == POP:
         actions = struct.pack("!HH4x", ofp.OFPAT_POP_VLAN, 8)
     for field in rule.rewrite:
-        entry = _oxm(field)
-        entry += _padding(entry)
-        actions += struct.pack("!HH", ofp.OFPAT_SET_FIELD, 4 + len(entry)) + entry
+        actions += _set_field(field)
     if isinstance(rule.output, tuple):
         actions += b"".join(map(_output, rule.output))
     elif rule.output is not None:
@@ -98,7 +125,15 @@ def _oxm(field: tuple[str, Value]) -> bytes:
     return (header << 8 * size | value).to_bytes(4 + size, "big")
 
 
+def _set_field(field: tuple[str, Value]) -> bytes:
+    entry = _oxm(field)
+    entry += _padding(entry)
+    return struct.pack("!HH", ofp.OFPAT_SET_FIELD, 4 + len(entry)) + entry
+
+
 def _output(port: int) -> bytes:
+    if port & FAILOVER:
+        return struct.pack("!HHI", ofp.OFPAT_GROUP, 8, GROUPS | port ^ FAILOVER)
     return _OUTPUT.pack(ofp.OFPAT_OUTPUT, _OUTPUT.size, port, ofp.OFPCML_NO_BUFFER)
 
 

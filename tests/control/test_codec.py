@@ -6,7 +6,18 @@ from tests.fake.connections import Datapath, ofproto_v1_3_parser
 from tests.fake.switch import Switch
 
 # isort: split
-from ncp_ryu.control.base.rules import IN_PORT, POP, PUSH, Change, Meter, Rule, Table, fields
+from ncp_ryu.control.base.rules import (
+    FAILOVER,
+    IN_PORT,
+    POP,
+    PUSH,
+    Change,
+    Group,
+    Meter,
+    Rule,
+    Table,
+    fields,
+)
 from ncp_ryu.control.compile import classifier, pipeline
 from ncp_ryu.model.request import Request
 from ncp_ryu.model.schema import parse
@@ -29,6 +40,7 @@ RULES = {
         pipeline.route_rule(5, 0)._replace(output=1, rewrite=fields(vlan_vid=0x1064), vlan=PUSH),
         pipeline.route_rule(5, 100)._replace(output=1, vlan=POP),
     ],
+    "hops": [Rule(Table.STEER, 9, fields(eth_dst=1, in_port=2), FAILOVER | 3)],
     "entries": [
         Rule(Table.CLASSIFY, 9, fields(**match), IN_PORT, None, 7, fields(eth_dst=1, eth_src=2), 44)
         for each in MATCHES
@@ -55,6 +67,7 @@ def exchange():
 @pytest.mark.parametrize("kind", RULES)
 def test_rules_read_back_equal_and_are_deleted_by_their_key(exchange, kind):
     exchange(Change(None, Meter(7, 1, 1)))
+    exchange(Change(None, Group(3)))
     for rule in RULES[kind]:
         assert exchange(Change(None, rule)) == []
         [reply] = exchange(ofproto_v1_3_parser.OFPFlowStatsRequest)
@@ -82,6 +95,16 @@ def test_meters_read_back_equal(exchange):
         assert exchange(Change(old, new)) == []
         [reply] = exchange(ofproto_v1_3_parser.OFPMeterConfigStatsRequest)
         assert list(map(codec.meter, reply.body)) == ([new] if new else [])
+        old = new
+
+
+def test_groups_read_back_equal(exchange):
+    old = None
+    for new in (Group(3), Group(3), None):
+        assert exchange(Change(old, new)) == []
+        [reply] = exchange(ofproto_v1_3_parser.OFPGroupDescStatsRequest)
+        assert list(decoder.groups(bytes(reply.buf))) == ([new] if new else [])
+        assert [group.group_id for group in reply.body] == ([0x4E430003] if new else [])
         old = new
 
 

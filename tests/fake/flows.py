@@ -45,7 +45,7 @@ class Rejected(Exception):
 
 @dataclass(eq=False)
 class Flow:
-    """`match` holds (value, mask) by name. An action is ("output", port) or (field, value)."""
+    """`match` holds (value, mask) by name. An action is (kind or field, value)."""
 
     table: int
     priority: int
@@ -63,6 +63,10 @@ class Flow:
     @property
     def effect(self):
         return self.actions, self.meter, self.goto
+
+    @property
+    def groups(self):
+        return [value for name, value in self.actions if name == "group"]
 
     def is_within(self, match):
         """Whether a delete or a query that is not strict takes in this flow."""
@@ -169,12 +173,22 @@ def read_actions(data):
             actions.append(("output", int.from_bytes(body[:4], "big")))
         elif kind in (17, 18):
             actions.append(("push" if kind == 17 else "pop", None))
+        elif kind == 22:
+            actions.append(("group", int.from_bytes(body, "big")))
         elif kind == 25:
             (name, _), value, _, _ = _field(body, 0)
             actions.append((name, value))
         else:
             raise Rejected(2, 0)
     return tuple(actions)
+
+
+def read_buckets(data):
+    """Each as the port that it watches, and its actions."""
+    while data:
+        size, watched = struct.unpack_from("!H2xI", data)
+        yield watched, read_actions(data[16:size])
+        data = data[size:]
 
 
 def _parts(data):

@@ -10,10 +10,12 @@ from tests.fake.flows import Flow, FlowTable, Rejected
 IN_PORT, TABLE, CONTROLLER, ALL = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD, 0xFFFFFFFF
 HELLO, ERROR, ECHO, FEATURES, SET_CONFIG = 0, 1, 2, 5, 9
 PACKET_IN, FLOW_REMOVED, PORT_STATUS, PACKET_OUT, FLOW_MOD = 10, 11, 12, 13, 14
-MULTIPART, BARRIER, METER_MOD = 18, 20, 29
+GROUP_MOD, MULTIPART, BARRIER, METER_MOD = 15, 18, 20, 29
+FAST_FAILOVER = 3
 TABLES = 8
 
 _TABLE_FULL, _METER_EXISTS, _INVALID_METER, _UNKNOWN_METER = (5, 1), (12, 1), (12, 2), (12, 3)
+_GROUP_EXISTS, _OUT_OF_GROUPS, _UNKNOWN_GROUP, _BAD_OUT_GROUP = (6, 0), (6, 3), (6, 8), (2, 9)
 _PORT_FIELDS = [f"{name}_{side}" for name in packets.WITH_PORTS.values() for side in ("src", "dst")]
 _FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
 
@@ -40,15 +42,26 @@ class Meter:
         return True
 
 
-class Switch:
-    """`rejects` is asked about each Flow and Meter that is to be added.
+@dataclass
+class Group:
+    """Only fast failover. `raw` is its type, id and buckets, as they were sent."""
 
-    `max_meters=0` offers no meters, and None does not even understand the question.
+    id: int
+    buckets: tuple
+    raw: bytes = field(repr=False)
+
+
+class Switch:
+    """`rejects` is asked about each Flow, Meter and Group that is to be added.
+
+    `max_meters=0` offers no meters, and None does not even understand the question. `groups`
+    is False or None in the same way. As in Open vSwitch, an action may set `in_port`.
     """
 
-    def __init__(self, dpid, emit, clock, *, max_meters=200_000, masks_ports=True):
+    def __init__(self, dpid, emit, clock, *, max_meters=200_000, masks_ports=True, groups=True):
         self.dpid, self.name = dpid, f"s{dpid}"
         self.max_meters, self.masks_ports = max_meters, masks_ports
+        self.offers_groups = groups
         self.rejects = lambda item: False
         self.failing_reads = []
         """Kinds of multipart request, each of which gets an error once."""
@@ -56,7 +69,7 @@ class Switch:
         """Runs the job of reporting a removed rule. Open vSwitch does that a moment later."""
         self.ports = {}
         self.tables = [FlowTable() for _ in range(TABLES)]
-        self.meters = {}
+        self.meters, self.groups = {}, {}
         self.received, self.sent = Counter(), Counter()
         self._emit, self._clock = emit, clock
         self._send = None
@@ -103,7 +116,7 @@ class Switch:
                 flow.bytes += len(frame)
                 if flow.meter and not self.meters[flow.meter].admits(len(frame), self._clock()):
                     break
-            frame = self._act(flow.actions, in_port, frame, fields, flow, outputs)
+            frame = self._act(flow.actions, frame, fields, flow, outputs, live)
             table = flow.goto
         return outputs
 
@@ -145,23 +158,30 @@ class Switch:
             self.delete(flow)
         del self.meters[number]
 
+    def delete_group(self, number):
+        for flow in self.flows():
+            if number in flow.groups:
+                self.delete(flow)
+        del self.groups[number]
+
     def wipe(self):
-        """Lose all rules and meters without a word."""
-        self.tables, self.meters = [FlowTable() for _ in range(TABLES)], {}
+        """Lose all rules, meters and groups without a word."""
+        self.tables, self.meters, self.groups = [FlowTable() for _ in range(TABLES)], {}, {}
 
     @property
     def changes(self):
-        """How many flow-mods and meter-mods it has been sent."""
-        return self.received[FLOW_MOD] + self.received[METER_MOD]
+        """How many flow-mods, meter-mods and group-mods it has been sent."""
+        return self.received[FLOW_MOD] + self.received[METER_MOD] + self.received[GROUP_MOD]
 
     def contents(self):
-        """Rules and meters without their counters, for comparing."""
+        """Rules, meters and groups without their counters, for comparing."""
         return {
             *(
                 (f.table, f.priority, tuple(sorted(f.match.items())), f.cookie, *f.effect)
                 for f in self.flows()
             ),
             *(("meter", m.id, m.kbps, m.burst) for m in self.meters.values()),
+            *(("group", g.id, g.buckets) for g in self.groups.values()),
         }
 
     def _handle(self, kind, xid, body):
@@ -169,12 +189,14 @@ class Switch:
             in_port, size = struct.unpack_from("!4xIH", body)
             outputs = []
             actions = flows.read_actions(body[16 : 16 + size])
-            self._act(actions, in_port, body[16 + size :], {}, None, outputs)
+            self._act(actions, body[16 + size :], {"in_port": in_port}, None, outputs, True)
             self._output(outputs, in_port)
         elif kind == FLOW_MOD:
             self._flow_mod(body)
         elif kind == METER_MOD:
             self._meter_mod(body)
+        elif kind == GROUP_MOD and self.offers_groups:
+            self._group_mod(body)
         elif kind == MULTIPART:
             self._multipart(xid, body)
         elif kind in (BARRIER, ECHO):
@@ -205,6 +227,8 @@ class Switch:
             raise Rejected(*flows.BAD_MASK)
         if flow.meter and flow.meter not in self.meters:
             raise Rejected(*_INVALID_METER)
+        if any(number not in self.groups for number in flow.groups):
+            raise Rejected(*_BAD_OUT_GROUP)
         if self.rejects(flow):
             raise Rejected(*_TABLE_FULL)
         if old:
@@ -229,6 +253,19 @@ class Switch:
             meter.users = self.meters[number].users
         self.meters[number] = meter
 
+    def _group_mod(self, body):
+        command, kind, number = struct.unpack_from("!HBxI", body)
+        if command == 2:
+            if number in self.groups:
+                self.delete_group(number)
+            return
+        group = Group(number, tuple(flows.read_buckets(body[8:])), body[2:])
+        if kind != FAST_FAILOVER or self.rejects(group):
+            raise Rejected(*_OUT_OF_GROUPS)
+        if (number in self.groups) != (command == 1):
+            raise Rejected(*(_UNKNOWN_GROUP if command else _GROUP_EXISTS))
+        self.groups[number] = group
+
     def _multipart(self, xid, body):
         kind = int.from_bytes(body[:2], "big")
         if kind in self.failing_reads:
@@ -242,6 +279,10 @@ class Switch:
             entries = [struct.pack("!16xI4x", sum(map(len, self.tables)))]
         elif kind == 13:
             entries = map(self._port, self.ports)
+        elif kind == 7 and self.offers_groups:
+            entries = [struct.pack("!H", 2 + len(g.raw)) + g.raw for g in self.groups.values()]
+        elif kind == 8 and self.offers_groups is not None:
+            entries = [struct.pack("!I36x", self.offers_groups << FAST_FAILOVER)]
         elif self.max_meters is None or kind not in (9, 10, 11):
             raise Rejected(1, 2)
         elif kind == 11:
@@ -267,15 +308,23 @@ class Switch:
         found = self.flows(None if table == 0xFF else table)
         return [f for f in found if not (f.cookie ^ cookie) & mask and f.is_within(match)]
 
-    def _act(self, actions, in_port, frame, fields, flow, outputs):
+    def _act(self, actions, frame, fields, flow, outputs, live):
         for name, value in actions:
+            in_port = fields["in_port"]
             if name in ("push", "pop"):
                 frame = packets.tag(frame, 0) if name == "push" else packets.untag(frame)
+            elif name == "group":
+                for watched, bucket in self.groups[value].buckets:
+                    if watched == ALL or self.ports.get(watched, [False])[0]:
+                        self._act(bucket, frame, dict(fields), flow, outputs, live)
+                        break
+            elif name == "in_port":
+                fields[name] = value
             elif name != "output":
                 written = value & 0xFFF if name == "vlan_vid" else value
                 frame, fields[name] = packets.rewrite(frame, **{name: written}), value
             elif value == TABLE:
-                outputs += self.forward(in_port, frame)
+                outputs += self.forward(in_port, frame, live=live)
             elif value != in_port:
                 outputs.append((in_port if value == IN_PORT else value, frame, flow))
         return frame

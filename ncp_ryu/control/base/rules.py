@@ -1,4 +1,4 @@
-"""Flow rules and meters as plain values, and the connection to a switch that takes them."""
+"""Flow rules, meters and groups as plain values, and the connection to a switch that takes them."""
 
 from __future__ import annotations
 
@@ -9,6 +9,9 @@ from typing import NamedTuple, Protocol, Union
 from ncp_ryu.control.base.loop import Future
 
 IN_PORT, TABLE, CONTROLLER, LOCAL = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD, 0xFFFFFFFE
+FAILOVER = 1 << 32
+"""Added to a port in a rule's output: send by that port's `Group`."""
+GROUP_PORTS = range(1, 1 << 16)
 PUSH, POP = 1, -1
 VLAN_PRESENT = 0x1000
 TAP_TAG = 1 << 32
@@ -85,9 +88,25 @@ class Meter(NamedTuple):
         return cls(meter_id, kbps, min(max(kbps // 3, 128), 1_000_000))
 
 
-Item = Union[Rule, Meter]
+class Group(NamedTuple):
+    """A port's fast-failover group. It sends by the port while that is up.
+
+    Otherwise it hands the packet back to the first table, as if it had come in by that port, with
+    `labels.BOUNCED` as its source. A bucket can have no meter, but the rule that takes over can.
+    """
+
+    port: int
+    intact: bool = True
+    """False for one that was read from a switch, and is not as we write it."""
+
+    @property
+    def key(self) -> Hashable:
+        return f"group {self.port}"
+
+
+Item = Union[Rule, Meter, Group]
 Placed = tuple[str, Item]
-"""A rule or meter, with the name of its switch."""
+"""A rule, meter or group, with the name of its switch."""
 
 
 class Change(NamedTuple):
@@ -139,6 +158,7 @@ class Channel(Protocol):
     ports: dict[int, int]
     """The speed in bit/s of each port that is up."""
     max_meters: int
+    offers_groups: bool
     closed: bool
     title: str
     """What the switch calls itself, and where it connects from."""
@@ -161,6 +181,9 @@ class Channel(Protocol):
 
     def read_meters(self) -> Future[list[Meter]]:
         """Our meters."""
+
+    def read_groups(self) -> Future[list[Group]]:
+        """Our groups."""
 
     def read_meter(self, meter_id: int) -> Future[Metered]: ...
 

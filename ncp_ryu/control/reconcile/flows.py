@@ -15,7 +15,6 @@ from ncp_ryu.control.base.loop import Loop, Slots
 from ncp_ryu.control.base.rules import (
     ForeignRule,
     Item,
-    Meter,
     Placed,
     Rule,
 )
@@ -142,7 +141,7 @@ class Flows:
             self._spared[switch] = {r.key for r in ours if guarded_packets(r) not in known}
 
     def may_remove(self, switch: str, unwanted: Item) -> bool:
-        if isinstance(unwanted, Meter) or is_steering(unwanted):
+        if not isinstance(unwanted, Rule) or is_steering(unwanted):
             return self.sweeping
         return not self._spared or unwanted.key not in self._spared.get(switch, ())
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, Protocol
 
 from ncp_ryu.control.base.loop import Future, Loop, Slots, settle
-from ncp_ryu.control.base.rules import Change, Channel, ForeignRule, Item, Rule, Table
+from ncp_ryu.control.base.rules import Change, Channel, ForeignRule, Item, Meter, Rule, Table
 from ncp_ryu.errors import Refusal
 
 log = logging.getLogger("ncp")
@@ -247,8 +247,9 @@ class SwitchFlows:
             self._audit_again = False
             sent = self._sent_during_audit = set()
             rules, meters = channel.read_rules(), channel.read_meters()
+            groups = channel.read_groups()
             ours, foreign = await rules
-            found: list[Item] = [*ours, *await meters]
+            found: list[Item] = [*ours, *await meters, *await groups]
             if self._channel is channel:
                 self._foreign = [rule.key for rule in foreign]
                 self._flows.found(self.name, ours, foreign)
@@ -282,11 +283,11 @@ def put(items: dict[Any, Item], key: Hashable, item: Item | None) -> None:
 
 
 def _safe_order(change: Change) -> tuple[int, ...]:
-    """Meters before the rules that use them. In an emptied table no rule comes before one that
-    should take its packets, and in an emptied switch the way in opens last."""
+    """Meters and groups before the rules that use them. In an emptied table no rule comes before
+    one that should take its packets, and in an emptied switch the way in opens last."""
     item = change.new or change.old
     if not isinstance(item, Rule):
-        return (0 if change.new else 4,)
+        return (0 if change.new else 4, isinstance(item, Meter))
     if change.new is None:
         return (3, -item.priority)
     return (2 if item.table == Table.ADMIT else 1, item.table, -item.priority)
