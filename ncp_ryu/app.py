@@ -46,6 +46,7 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
             config, address = startup.read_config(), settings.socket_address()
             http = settings.http_address()
             startup.allow_many_connections()
+            green.collect_seldom()
             folder = startup.lock_state_folder(self._held)
             reserve_openflow_ports(self.CONF, self._held)
             loop = self._held.enter_context(closing(Loop(self._bell.ring)))

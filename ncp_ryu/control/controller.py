@@ -81,8 +81,10 @@ class Controller:
         holdings = Holdings(topology.ledger, instances, ordinary, matches, allocator)
         rollout = Rollout(loop, endpoints, flows, counters, holdings, registry, lag)
         repair = Repair(loop, endpoints, registry, planner, rollout)
-        watch = Watch(loop, changes, registry, rollout, repair)
-        self.chains = Chains(loop, flows, registry, planner, rollout, watch, config.algorithm)
+        watch = Watch(loop, changes, self.diagnosis, registry, rollout, repair)
+        self.chains = Chains(
+            loop, topology, flows, registry, planner, rollout, watch, config.algorithm
+        )
 
         # What switches send.
         allowances = Allowances(loop, topology, events)
@@ -143,8 +145,10 @@ class Controller:
         flooding.recall()
         stations.recall()
         endpoints.recall()
+        flows.unread.update(topology.switches)
         changes.work()
         self.chains.recall()
+        flows.presume()
         allocator.resume()
         appliances.start()
         loop.supervise("sweep", self._sweep_when_all_are_back)
@@ -154,10 +158,10 @@ class Controller:
 
         That lane is left alone until every switch has its entry rules right again.
         """
-        recalled = list(self.topology.switches.values())
-        while any(self.topology.switches.get(s.name) is s and not s.channel for s in recalled):
-            await self.loop.sleep(0.05)
-        if recalled:
+        if unread := self.flows.unread:
+            while unread:
+                await self.loop.sleep(0.05)
+                unread.intersection_update(self.topology.switches)
             await self.loop.sleep(0.1)
         self.flows.sweep()
         self.instances.sweep()

@@ -116,6 +116,8 @@ class Config(Schema):
 
     def edge(self, a: tuple[str, int], b: tuple[str, int]) -> Edge | None:
         """The most exact entry for the link between two (switch, port) pairs."""
+        if not self.edges:
+            return None
         any_a, any_b = (a[0], None), (b[0], None)
         for ends in ((a, b), (a, any_b), (any_a, b), (any_a, any_b)):
             if edge := self._by_ends.get(frozenset(ends)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import Any, NamedTuple, Union
 
@@ -70,10 +71,15 @@ class Match(NamedTuple):
         )
 
 
-def is_unroutable(prefix: Prefix) -> bool:
+@lru_cache(maxsize=4096)
+def prefix(text: str) -> Prefix:
+    return ip_network(text)
+
+
+def is_unroutable(addresses: Prefix) -> bool:
     """Whether Linux forwards no packet from or to any of these addresses."""
     return any(
-        prefix.prefixlen >= block.prefixlen and prefix.network_address in block
+        addresses.prefixlen >= block.prefixlen and addresses.network_address in block
         for block in _UNROUTABLE
     )
 

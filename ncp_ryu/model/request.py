@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import re
 from functools import cached_property
-from ipaddress import ip_network
 from typing import Annotated, Any, Literal, Optional, Union
 
 from pydantic import (
@@ -20,7 +19,7 @@ from pydantic import (
 )
 
 from ncp_ryu.errors import Refusal, brief
-from ncp_ryu.model.match import IPV6_EXTENSIONS, PROTOCOLS, WITH_PORTS, Match, port_range
+from ncp_ryu.model.match import IPV6_EXTENSIONS, PROTOCOLS, WITH_PORTS, Match, port_range, prefix
 from ncp_ryu.model.network import Site
 from ncp_ryu.model.placement import Demand, Function
 from ncp_ryu.model.schema import (
@@ -98,8 +97,8 @@ class MatchFields(Schema):
         if isinstance(protocol, str):
             protocol = PROTOCOLS["icmpv6" if protocol == "icmp" and ":" in source else protocol]
         return Match(
-            ip_network(self.source or source),
-            ip_network(self.destination or destination),
+            prefix(self.source or source),
+            prefix(self.destination or destination),
             protocol,
             port_range(self.source_port),
             port_range(self.destination_port),
@@ -226,7 +225,7 @@ class Request(Schema):
         if not self.symmetric:
             return (forward,)
         nats = self.nat_addresses
-        return forward, forward.replies(ip_network(nats[-1]) if nats else None)
+        return forward, forward.replies(prefix(nats[-1]) if nats else None)
 
     @property
     def leg_bandwidths(self) -> list[float]:

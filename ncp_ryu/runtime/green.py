@@ -31,11 +31,14 @@ class Bell:
             return
 
 
+def collect_seldom() -> None:
+    """Rules are millions of small objects that last. By default Python keeps walking over them."""
+    gc.set_threshold(200_000, 50, 10)
+
+
 def run(loop: Loop, bell: Bell) -> None:
     """Run for ever. The loop's clock stands still while the process does, so that a controller
     that was stalled does not wake to find that everything has timed out."""
-    # Rules are millions of small objects that last. By default Python keeps walking over them all.
-    gc.set_threshold(200_000, 50, 10)
     last = time.monotonic()
     while True:
         now = time.monotonic()

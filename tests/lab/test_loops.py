@@ -121,5 +121,5 @@ def test_49_switches_whose_every_port_announces_itself_in_ipv6_are_found(lab):
     Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("0")  # as in stock Mininet
     mesh = layouts.load("mesh,7,7")
     lab.extend(mesh._replace(hosts=(), endpoints=mesh.endpoints[::6]))
-    assert " 0% packet loss" in lab.net["h1"].cmd("ping -c 1 -w 10 fd00::49")
+    assert " 0% packet loss" in lab.net["h1"].cmd("ping -c 1 -W 10 fd00::49")
     assert "muted" not in lab.controller.log()

@@ -34,7 +34,7 @@ class Changed(IntEnum):
     CHAIN = auto()
     """Something that the named chain rests on."""
     REVIEW = auto()
-    """A chain that was not active when it was touched, and whose turn has come."""
+    """A chain that has lost something, or whose turn to be looked at has come."""
     ROOM = auto()
     """A chain has freed something, or a foreign rule has come or gone. The subject is None."""
 

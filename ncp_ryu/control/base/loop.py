@@ -9,7 +9,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import logging
-from collections import Counter, deque
+from collections import Counter, OrderedDict, deque
 from collections.abc import AsyncIterator, Awaitable, Coroutine, Generator, Iterable
 from contextlib import asynccontextmanager
 from functools import partial
@@ -241,21 +241,24 @@ class Slots:
     """Lets so many coroutines in at once, and the others wait in order of arrival."""
 
     def __init__(self, loop: Loop, count: int) -> None:
+        self.free = count
         self._loop = loop
-        self._free = count
-        self._waiting: deque[Future[None]] = deque()
+        self._waiting: OrderedDict[Future[None], None] = OrderedDict()
 
     @asynccontextmanager
-    async def take(self) -> AsyncIterator[None]:
-        if self._free:
-            self._free -= 1
+    async def take(self, urgent: Future[None]) -> AsyncIterator[None]:
+        """Once `urgent` is done, this one goes to the head of the queue."""
+        if self.free:
+            self.free -= 1
         else:
-            self._waiting.append(Future(self._loop))
-            await self._waiting[-1]
+            turn: Future[None] = Future(self._loop)
+            self._waiting[turn] = None
+            urgent.then(lambda: None if turn.done else self._waiting.move_to_end(turn, last=False))
+            await turn
         try:
             yield
         finally:
             if self._waiting:
-                self._waiting.popleft().resolve(None)
+                self._waiting.popitem(last=False)[0].resolve(None)
             else:
-                self._free += 1
+                self.free += 1

@@ -76,6 +76,11 @@ class Diagnosis:
         ]
         return sorted(faults, key=lambda fault: -fault.severity)
 
+    def must_wait(self, version: Version) -> bool:
+        """Whether a chain cannot be active yet, as one of its switches is still to be read."""
+        unread = self._flows.unread
+        return bool(unread and version.route and not unread.isdisjoint(version.route.switches))
+
     def delay(self, route: Route) -> int:
         return self._topology.route_delay(route)
 
@@ -116,11 +121,12 @@ class Diagnosis:
         for leg in route.legs:
             for a, b in zip(leg, leg[1:]):
                 port = self._topology.port(a.switch, a.out_port)
-                link = f"the link from {a.switch} to {b.switch}"
-                if not port or not port.peer or str(port.peer) != f"{b.switch}:{b.in_port}":
-                    yield Fault(Severity.BROKEN, f"{link} is down")
-                elif not port.confirmed:
-                    yield Fault(Severity.DOUBT, f"{link} is not confirmed")
+                peer = port and port.peer
+                if not peer or peer.number != b.in_port or peer.switch.name != b.switch:
+                    yield Fault(Severity.BROKEN, f"the link from {a.switch} to {b.switch} is down")
+                elif not peer.confirmed:
+                    text = f"the link from {a.switch} to {b.switch} is not confirmed"
+                    yield Fault(Severity.DOUBT, text)
 
     def _ends(self, version: Version) -> Iterator[Fault]:
         if refusal := obstacle(version.request, *version.ends):  # an earlier release accepted it

@@ -29,7 +29,7 @@ from ncp_ryu.control.store.store import Store
 @dataclass(eq=False)
 class Chain:
     version: Version
-    state: str = ""
+    state: str = "pending"
     reason: str | None = None
     busy: str | None = None
     """What is being done to it, while that keeps it from being active."""

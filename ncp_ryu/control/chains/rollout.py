@@ -104,6 +104,9 @@ class Rollout:
         yields, switched = bool(old) and not repair, False
         try:
             if new.route:
+                reads = self._flows.read_first(new.route.switches)
+                if reads and not repair:
+                    await self._wait(name, settle(reads), yields)
                 await self._build(before, after, yields, hurry)
             switched = True
             touched = self._want(name, _handover(before, after, keep_old_entries=True))

@@ -7,7 +7,9 @@ Waiting for switches and agents happens afterwards, and holds up only requests f
 from __future__ import annotations
 
 import time
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from ncp_ryu.control.base.loop import Loop, Turns
@@ -17,6 +19,7 @@ from ncp_ryu.control.chains.quarantine import MOST_ATTEMPTS, Attempts
 from ncp_ryu.control.chains.registry import Chain, Registry
 from ncp_ryu.control.chains.rollout import GaveWay, Rollout
 from ncp_ryu.control.chains.watch import Watch
+from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.errors import Refusal, nearest
 from ncp_ryu.model.request import Request
@@ -27,6 +30,8 @@ MOST_INTERRUPTIONS = 8
 DRAIN = 0.25
 """Seconds, beyond the delay of its links, that packets have to leave the old version of a chain."""
 DELETE_DRAIN = 0.03
+
+_MAY_RETURN = ("unknown_endpoint", "no_route", "no_capacity", "no_bandwidth", "too_slow")
 
 
 class Unreadable(NamedTuple):
@@ -41,6 +46,7 @@ class Chains:
     def __init__(
         self,
         loop: Loop,
+        topology: Topology,
         flows: Flows,
         registry: Registry,
         planner: Planner,
@@ -48,12 +54,15 @@ class Chains:
         watch: Watch,
         algorithm: str,
     ) -> None:
+        self._loop = loop
+        self._topology = topology
         self._flows = flows
         self._registry = registry
         self._planner = planner
         self._rollout = rollout
         self._watch = watch
         self._algorithm = algorithm
+        self._returning = True
         self._turns = Turns(loop)
 
     def recall(self) -> None:
@@ -61,7 +70,7 @@ class Chains:
         for chain in self._registry.recall():
             self._rollout.restore(chain.version)
             self._rollout.guard(chain)
-            self._watch.look_at(chain)
+            self._watch.recalled(chain)
 
     def all(self) -> list[Chain | Unreadable]:
         return [
@@ -88,10 +97,12 @@ class Chains:
         async with self._turns.take(request.name):
             if twin := self._twin(request):
                 return twin
-            algorithm = await self._look_into(request, None)
-            return Chain(
-                await self._plan(request, algorithm, None, self._planner.attempts()), "planned"
-            )
+
+            async def plan() -> Chain:
+                algorithm, attempts = await self._look_into(request, None), self._planner.attempts()
+                return Chain(await self._plan(request, algorithm, None, attempts), "planned")
+
+            return await self._once_the_network_is_back(plan)
 
     async def create(self, request: Request) -> Chain:
         async with self._turns.take(request.name):
@@ -147,16 +158,29 @@ class Chains:
 
     async def _establish(self, request: Request, chain: Chain | None) -> Chain:
         """Place a request and roll it out, as a new chain or as a chain's next version."""
-        algorithm = await self._look_into(request, chain)
         try:
-            chain = await self._keep_trying(request, algorithm, chain)
+            chain = await self._once_the_network_is_back(partial(self._keep_trying, request, chain))
         except Exception:  # not `finally`, for a coroutine that is being closed may not wait
             await self._rollout.settled(request.name)
             raise
         await self._rollout.settled(request.name)
         return chain
 
-    async def _keep_trying(self, request: Request, algorithm: str, chain: Chain | None) -> Chain:
+    async def _once_the_network_is_back(self, place: Callable[[], Awaitable[Chain]]) -> Chain:
+        """Just after a restart, what a request lacks may only have still to reconnect."""
+        while self._returning and self._topology.is_returning:
+            try:
+                return await place()
+            except Refusal as refusal:
+                unknown_type = str(refusal.data.get("field")).endswith(".type")
+                if refusal.reason not in _MAY_RETURN and not unknown_type:
+                    raise
+            await self._loop.sleep(0.1)
+        self._returning = False
+        return await place()
+
+    async def _keep_trying(self, request: Request, chain: Chain | None) -> Chain:
+        algorithm = await self._look_into(request, chain)
         name, attempts = request.name, self._planner.attempts()
         begun: Version | None = None
         try:

@@ -11,27 +11,35 @@ from functools import partial
 from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.loop import Loop, Timer
 from ncp_ryu.control.base.version import Address
-from ncp_ryu.control.chains.diagnosis import Fault, Severity
+from ncp_ryu.control.chains.diagnosis import Diagnosis, Fault, Severity
 from ncp_ryu.control.chains.registry import Chain, Registry
 from ncp_ryu.control.chains.repair import Repair
 from ncp_ryu.control.chains.rollout import Rollout
 from ncp_ryu.control.network.parts import ComputeHost, Port, Switch
 
-REVIEWS_PER_SECOND = 2000
+REVIEWS_PER_SECOND, REVIEWS_AT_ONCE = 2000, 200
 RETRY_INTERVAL = 5.0
 
 
 class Watch:
     def __init__(
-        self, loop: Loop, changes: Changes, registry: Registry, rollout: Rollout, repair: Repair
+        self,
+        loop: Loop,
+        changes: Changes,
+        diagnosis: Diagnosis,
+        registry: Registry,
+        rollout: Rollout,
+        repair: Repair,
     ) -> None:
         self._loop = loop
         self._changes = changes
+        self._diagnosis = diagnosis
         self._registry = registry
         self._rollout = rollout
         self._repair = repair
         self._doubted: dict[Chain, None] = {}
-        self._rest_until = 0.0
+        """Chains that were not active when something touched them, and await their review."""
+        self._reviewing = False
         self._queued: set[Chain] = set()
         self._waiting: dict[Chain, None] = {}
         self._retry = Timer()
@@ -40,13 +48,15 @@ class Watch:
     # Reactions
 
     def switch_changed(self, switch: Switch) -> None:
-        self._touch(f"switch {switch.name}")
+        self._touch(f"switch {switch.name}", lost=switch.avoided or not switch.ports)
 
     def port_changed(self, port: Port) -> None:
-        self._touch(f"port {port}")
+        self._touch(
+            f"port {port}", lost=not (port.up and (port.peer or port.host or port.endpoints))
+        )
 
     def host_changed(self, host: ComputeHost) -> None:
-        self._touch(f"host {host.name}")
+        self._touch(f"host {host.name}", lost=not host.port)
 
     def endpoint_changed(self, address: Address) -> None:
         self.address_overdue(address)
@@ -64,9 +74,7 @@ class Watch:
         if chain and chain.state == "active":
             self.look_at(chain)
         elif chain and chain.watched:
-            if not self._doubted:
-                self._loop.later(max(0, self._rest_until - self._loop.now), self._look_at_doubted)
-            self._doubted[chain] = None
+            self._doubt(chain)
 
     def retry_soon(self, _: object = None) -> None:
         """Something changed that may give a waiting chain what it lacks."""
@@ -75,8 +83,12 @@ class Watch:
 
     # Looking
 
+    def recalled(self, chain: Chain) -> None:
+        (self._doubt if self._diagnosis.must_wait(chain.version) else self.look_at)(chain)
+
     def look_at(self, chain: Chain) -> None:
         """Update a chain's state now, and mend it if need be."""
+        self._doubted.pop(chain, None)
         if self._registry.holds(chain):
             faults = self._registry.review(chain)
             if _needs_mending(faults):
@@ -90,16 +102,32 @@ class Watch:
             self.look_at(chain)
         return chain
 
-    def _touch(self, key: str) -> None:
+    def _touch(self, key: str, *, lost: bool = False) -> None:
+        """A chain that has lost something may need repair, so its review does not wait."""
         for chain in self._registry.depending_on(key):
-            self._changes.mark(Changed.CHAIN, chain.name)
+            if lost and chain.watched:
+                self._changes.mark(Changed.REVIEW, chain)
+            elif chain not in self._doubted:
+                self._changes.mark(Changed.CHAIN, chain.name)
 
-    def _look_at_doubted(self) -> None:
+    def _doubt(self, chain: Chain) -> None:
+        self._doubted[chain] = None
+        if not self._reviewing:
+            self._reviewing = True
+            self._loop.supervise("review", self._review_doubted)
+
+    async def _review_doubted(self) -> None:
         """After a restart each switch that returns touches thousands of chains, so pace these."""
-        doubted, self._doubted = self._doubted, {}
-        self._rest_until = self._loop.now + len(doubted) / REVIEWS_PER_SECOND
-        for chain in doubted:
-            self._changes.mark(Changed.REVIEW, chain)
+        while self._doubted:
+            due = [chain for chain in self._doubted if not self._diagnosis.must_wait(chain.version)]
+            for at in range(0, len(due), REVIEWS_AT_ONCE):
+                for chain in due[at : at + REVIEWS_AT_ONCE]:
+                    if chain in self._doubted:
+                        self._changes.mark(Changed.REVIEW, chain)
+                await self._loop.sleep(0)
+            rest = len(due) / REVIEWS_PER_SECOND if due else 0.02 + len(self._doubted) / 50_000
+            await self._loop.sleep(rest)
+        self._reviewing = False
 
     def _wait_if_lacking(self, chain: Chain, faults: list[Fault]) -> None:
         route = chain.version.route

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import lru_cache
-from ipaddress import ip_address, ip_network
+from ipaddress import ip_address
 
 from ncp_ryu.control.base.frames import ARP, ICMPV6, IPV6, SOLICITATION
 from ncp_ryu.control.base.rules import (
@@ -26,7 +26,7 @@ from ncp_ryu.control.base.rules import (
 from ncp_ryu.control.base.version import Version
 from ncp_ryu.control.compile import classifier, pipeline
 from ncp_ryu.model import labels
-from ncp_ryu.model.match import Match, Prefix
+from ncp_ryu.model.match import Match, Prefix, prefix
 from ncp_ryu.model.request import MAX_PRIORITY
 
 
@@ -128,7 +128,7 @@ def compile_guards(version: Version, backward: bool, only: Match | None = None) 
 
 @lru_cache(maxsize=4096)
 def _no_flood(address: str) -> Rule:
-    return Rule(Table.FLOOD, pipeline.NO_FLOOD, fields(**classifier.towards(ip_network(address))))
+    return Rule(Table.FLOOD, pipeline.NO_FLOOD, fields(**classifier.towards(prefix(address))))
 
 
 def _bypasses(version: Version) -> bool:
@@ -144,8 +144,8 @@ def capture(match: Fields) -> Rule:
     return Rule(Table.ADMIT, pipeline.CAPTURE, match, goto=Table.CLASSIFY)
 
 
-def _is_just(prefix: Prefix, address: str) -> bool:
-    return prefix.prefixlen == prefix.max_prefixlen and str(prefix.network_address) == address
+def _is_just(packets: Prefix, address: str) -> bool:
+    return packets == prefix(address)
 
 
 def nat_responder(version: Version) -> Iterator[Placed]:

@@ -71,7 +71,8 @@ class Switches:
         self._topology.describe(switch, channel.max_meters, channel.ports)
         self._flows.amend("fixed", {(name, rule.key): rule for rule in self._fixed})
         self._flows.want(("mask test", name), [(name, pipeline.MASK_TEST)])
-        await self._flows[name].connect(channel)
+        kept = [*self._fixed, *[pipeline.MASK_TEST] * switch.masks_ports]
+        await self._flows[name].connect(channel, kept)
         if channel not in self._connected:
             return
 

@@ -50,7 +50,8 @@ class Topology:
         self._store = store
         self._events = events
         self._changes = changes
-        self._patient_until = -1.0
+        self._patient_until = self._returning_until = -1.0
+        self._awaited: set[Switch | ComputeHost] = set()
         self._appliance_ports = {(box.switch, n) for box in config.appliances for n in box.ports}
         self._islands: dict[Switch, int] | None = None
 
@@ -113,14 +114,25 @@ class Topology:
             for a, b in zip(leg, leg[1:])
         )
 
+    @property
+    def is_returning(self) -> bool:
+        """Whether something from before a restart is still in doubt, and has time to come back."""
+        return self._loop.now < self._returning_until and (
+            any(not switch.channel for switch in self.switches.values())
+            or any(host.port and not host.confirmed for host in self.hosts.values())
+            or any(not port.confirmed for port in self.links())
+        )
+
     def recall(self) -> None:
         """Take up what was known before a restart, all of it in doubt."""
         records = self._store.take(SwitchRecord)
+        if records:
+            self._returning_until = self._loop.now + RESTART_GRACE
         for name, record in records.items():
             switch = self.switch(int(name[1:]))
             switch.max_meters, switch.masks_ports = record.max_meters, record.masks_ports
             switch.ports = {n: self._new_port(switch, n, s) for n, s in record.speeds.items()}
-            switch.timer = self._loop.later(RESTART_GRACE, partial(self._forget, switch))
+            self._await_return(switch, partial(self._forget, switch))
         for name, record in records.items():
             for number, peer in record.peers.items():
                 port = self.switches[name].ports[number]
@@ -135,7 +147,7 @@ class Topology:
             host.port = self.port(known.switch, known.port)
             if host.port:
                 host.port.host = host
-            host.timer = self._loop.later(RESTART_GRACE, partial(self.remove_host, host))
+            self._await_return(host, partial(self.remove_host, host))
         for box in self.appliances:
             self._declare(box)
         for switch in self.switches.values():
@@ -151,7 +163,7 @@ class Topology:
 
     def describe(self, switch: Switch, max_meters: int, speeds: dict[int, int]) -> None:
         """Take in what a switch says of itself."""
-        switch.timer.cancel()
+        self._returned(switch)
         switch.max_meters = max_meters
         for number in sorted({*switch.ports, *speeds}):
             self.set_port(switch, number, speeds.get(number))
@@ -261,7 +273,7 @@ class Topology:
         self, name: str, capacity: int, bandwidth: int | None, types: frozenset[str], key: bytes
     ) -> None:
         host = self.hosts.setdefault(name, ComputeHost(name, capacity, bandwidth))
-        host.timer.cancel()
+        self._returned(host)
         host.capacity, host.bandwidth, host.types, host.key = capacity, bandwidth, types, key
         self._refresh_host(host)
 
@@ -376,6 +388,25 @@ class Topology:
             lost.timer = self._loop.later(max(0, self._patient_until - self._loop.now), give_up)
 
         lost.timer = self._loop.later(seconds, extend)
+
+    def _await_return(self, lost: Switch | ComputeHost, give_up: Callable[[], None]) -> None:
+        def check() -> None:
+            if self._returning_until > self._loop.now:
+                lost.timer = self._loop.later(self._returning_until - self._loop.now + 0.001, check)
+            else:
+                self._awaited.remove(lost)
+                give_up()
+
+        self._awaited.add(lost)
+        check()
+
+    def _returned(self, lost: Switch | ComputeHost) -> None:
+        """While the network keeps coming back, those that are missing may just be further back
+        in the queue."""
+        lost.timer.cancel()
+        if lost in self._awaited:
+            self._awaited.remove(lost)
+            self._returning_until = max(self._returning_until, self._loop.now + GRACE)
 
     def _forget_if_cut_off(self, switch: Switch) -> None:
         waiting = switch.timer.callback and self.switches.get(switch.name) is switch

@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Callable
 
 from ncp_ryu.control.base.changes import Changed, Changes
-from ncp_ryu.control.base.loop import Loop, Slots
+from ncp_ryu.control.base.loop import Future, Loop, Slots
 from ncp_ryu.control.base.rules import (
     ForeignRule,
     Item,
@@ -41,10 +41,13 @@ class Flows:
         """By switch, the rules of other apps that could win against a chain's."""
         self._changes = changes
         self.readers = Slots(loop, READERS)
+        self.unread: set[str] = set()
+        """The switches from before a restart that have not been read and set right since."""
         self.sweeping = False
         """Until `sweep`, steering rules that nobody wants stay: they may still carry packets."""
         self._switches: dict[str, SwitchFlows] = {}
         self._owned: dict[Hashable, dict[tuple[str, Hashable], Item]] = {}
+        self._rejecting: set[str] = set()
         self._size = 0
         self._spared: dict[str, set[Hashable]] | None = None
 
@@ -58,9 +61,11 @@ class Flows:
 
         Of items with the same switch and key, the last counts.
         """
+        new: dict[tuple[str, Hashable], Item | None]
         new = {(switch, item.key): item for switch, item in items}
-        gone = self._owned.get(owner, {}).keys() - new.keys()
-        return self.amend(owner, {**new, **dict.fromkeys(gone)})
+        for place in self._owned.get(owner, ()):
+            new.setdefault(place, None)
+        return self.amend(owner, new)
 
     def amend(
         self, owner: Hashable, changes: Mapping[tuple[str, Hashable], Item | None]
@@ -90,7 +95,7 @@ class Flows:
         only: Callable[[str, Hashable], bool] = lambda *_: True,
     ) -> tuple[str, str] | None:
         """A switch that rejected something that one of `owners` wants, and what it said."""
-        for name in switches:
+        for name in filter(self._rejecting.__contains__, switches if self._rejecting else ()):
             flows = self._switches.get(name)
             for key, complaint in flows.rejected.items() if flows else ():
                 if any((name, key) in self._owned.get(owner, ()) for owner in owners) and only(
@@ -112,6 +117,15 @@ class Flows:
             with suppress(Refusal):
                 await done
 
+    def presume(self) -> None:
+        """Call when all is wanted again that was before a restart, and nothing has changed yet."""
+        for name in self.unread:
+            self[name].presume()
+
+    def read_first(self, switches: Iterable[str]) -> list[Future[None]]:
+        """Have those that are connected but `unread` read before the others."""
+        return [self[name].read_first() for name in switches if name in self.unread]
+
     def sweep(self) -> None:
         self.sweeping = True
         for flows in self._switches.values():
@@ -127,6 +141,10 @@ class Flows:
     # For each switch's flows
 
     def changed(self, switch: str) -> None:
+        flows = self._switches.get(switch)
+        if flows and flows.in_sync:
+            self.unread.discard(switch)
+        (self._rejecting.add if flows and flows.rejected else self._rejecting.discard)(switch)
         self._changes.mark(Changed.FLOWS, switch)
 
     def found(self, switch: str, ours: list[Rule], foreign: list[ForeignRule]) -> None:

@@ -11,7 +11,7 @@ both, and would drop frames if they came from different sides.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Container, Hashable, Iterable
 
 from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.base.rules import Rule, Table
@@ -177,7 +177,7 @@ class Forwarding:
         if mac in self._stale:
             self._route(mac)
         elif station and switch:
-            self._follow(mac, self._ways(station.port, [switch]), ())
+            self._follow(mac, self._ways(station.port, [switch], self._routes.get(mac, ())), ())
 
     def _follow(self, mac: Mac, way: dict[Switch, Port], dropped: Iterable[Switch]) -> set[str]:
         routes = self._routes.setdefault(mac, {})
@@ -197,14 +197,17 @@ class Forwarding:
             del self._routes[mac]
         return self._flows.amend(("route", mac), changes)
 
-    def _ways(self, goal: Port, senders: Iterable[Switch]) -> dict[Switch, Port]:
-        """For each switch between the senders and a port, the port to send by."""
-        way = {goal.switch: goal}
-        for sender in senders:
-            switch = sender
-            while switch not in way and (port := self._tree(goal.switch).get(switch)) and port.peer:
-                way[switch] = port
-                switch = port.peer.switch
+    def _ways(
+        self, goal: Port, senders: Iterable[Switch], routed: Container[Switch] = ()
+    ) -> dict[Switch, Port]:
+        """For each switch between the senders and a port, or one that is `routed`, the port to
+        send by."""
+        way, tree = {goal.switch: goal}, self._tree(goal.switch)
+        for switch in senders:
+            while switch not in way and switch not in routed:
+                if not (port := tree.get(switch)) or not port.peer:
+                    break
+                way[switch], switch = port, port.peer.switch
         return way
 
     def _tree(self, root: Switch) -> dict[Switch, Port]:

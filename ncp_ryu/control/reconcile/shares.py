@@ -26,6 +26,8 @@ class Shares:
         self._flows = flows
         self._left: dict[Switch, dict[int, int]] = {}
         """What is left of each port on which something is reserved."""
+        self._policed: dict[str, tuple[Port, int]] = {}
+        """By link, its port and its bandwidth, where that is known."""
         self._floods: dict[Switch, int] = {}
         loop.supervise("floods", self._follow_floods)
 
@@ -33,12 +35,11 @@ class Shares:
         """Follow changes, by these amounts, of links' reservations. Gives the switches touched."""
         ledger, touched = self._topology.ledger, set()
         for link_id, change in changes:
-            link, now = ledger.links.get(link_id), ledger.reserved(link_id)
-            if link and _left(link.bandwidth, now) == _left(link.bandwidth, now - change):
-                continue
-            if link_id.endswith(">") and (port := self._topology.port_of(link_id)):
-                self.meter(port)
-                touched.add(port.switch.name)
+            if change and link_id in self._policed:
+                (port, rate), now = self._policed[link_id], ledger.reserved(link_id)
+                if _left(rate, now) != _left(rate, now - change):
+                    self.meter(port)
+                    touched.add(port.switch.name)
         return touched
 
     def meter(self, port: Port) -> None:
@@ -46,6 +47,10 @@ class Shares:
         switch, rate = port.switch, self._topology.known_bandwidth(port)
         reserved, left = self._topology.ledger.reserved(port.out), self._left.pop(switch, {})
         left.pop(port.number, None)
+        if rate and port.up:
+            self._policed[port.out] = port, rate
+        elif port.out in self._policed and self._policed[port.out][0] is port:
+            del self._policed[port.out]
         if rate and reserved and port.up:
             left[port.number] = _left(rate, reserved)
             flooded = self._floods.get(switch, 0)

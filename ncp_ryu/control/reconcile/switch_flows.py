@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from functools import partial
+from operator import countOf
 from typing import Any, Protocol
 
 from ncp_ryu.control.base.loop import Future, Loop, Slots, settle
@@ -59,6 +60,9 @@ class SwitchFlows:
         self._foreign: list[Hashable] = []
         """The keys of other apps' rules. One of ours under the same key would replace theirs."""
         self._batch: Future[None] = Future(self._loop)
+        self._presumed: dict[Hashable, Item] | None = None
+        self._urgent: Future[None] = Future(self._loop)
+        self._audited: Future[None] = Future(self._loop)
 
     @property
     def idle(self) -> bool:
@@ -67,6 +71,10 @@ class SwitchFlows:
     def swap(self, key: Hashable, old: Item | None, new: Item | None) -> None:
         """Someone who wanted `old` under a key now wants `new`. Of several wishes, the
         highest tag counts, so that a restart chooses the same; and of equal tags, the latest."""
+        if new is not None and key not in self.wanted:
+            self.wanted[key] = new
+            self._mark(key)
+            return
         wishes = self._shared.pop(key, None) or ([self.wanted[key]] if key in self.wanted else [])
         if old is not None:
             wishes.remove(old)
@@ -82,11 +90,31 @@ class SwitchFlows:
         put(self.wanted, key, new)
         self._mark(key)
 
-    async def connect(self, channel: Channel) -> None:
-        """Read the switch, and send what differs. Refused if it disconnects meanwhile."""
+    def presume(self) -> None:
+        """What is wanted now is what it was given before the controller restarted."""
+        self._presumed = dict(self.wanted)
+
+    async def connect(self, channel: Channel, fixed: Collection[Item]) -> None:
+        """Read the switch, and send what differs. Refused if it disconnects meanwhile.
+
+        After a restart it may have to wait long to be read, and repairs cannot. So one that has
+        kept its rules takes changes meanwhile, on top of what it is presumed to hold.
+        """
         self._channel, self._failed_audits = channel, 0
-        await self._audit(channel)
+        self._audited = Future(self._loop)
+        presumed, self._presumed = self._presumed, None
+        if presumed and not self._flows.readers.free and await self._has_kept(channel, presumed):
+            self._start_from({**presumed, **{item.key: item for item in fixed}})
+            await self.confirm()
+        else:
+            self._urgent.resolve(None)
+            await self._audit(channel)
         self._loop.supervise("audit", partial(self._keep_auditing, channel))
+
+    def read_first(self) -> Future[None]:
+        """Move it up among those that wait to be read. Done when it has been, or is gone."""
+        self._urgent.resolve(None)
+        return self._audited if self._channel else self.confirm()
 
     async def look_for_foreign_rules(self) -> None:
         """Now, and not at the next audit."""
@@ -96,6 +124,7 @@ class SwitchFlows:
     def disconnect(self) -> None:
         self._channel = self._present = self._sent_during_audit = None
         self.in_sync = False
+        self._audited.resolve(None)
         self.rejected.clear()
         self._dirty.clear()
 
@@ -126,6 +155,20 @@ class SwitchFlows:
             gone.fail(Refusal("switch_error", f"switch {self.name} is not connected"))
             return gone
         return self._batch
+
+    async def _has_kept(self, channel: Channel, items: dict[Hashable, Item]) -> bool:
+        count = channel.count_rules()
+        answered = not await settle([count]) and self._channel is channel
+        return answered and count.result() >= _count_rules(items)
+
+    def _start_from(self, present: dict[Hashable, Item]) -> None:
+        self._present, self._batch = present, Future(self._loop)
+        self._batch.resolve(None)
+        if present:
+            for key, item in {**dict.fromkeys(present), **self.wanted}.items():
+                if present.get(key) != item:
+                    self._mark(key)
+            self._audit_soon()
 
     def _audit_soon(self) -> None:
         if self._channel and self._sent_during_audit is None:
@@ -211,8 +254,7 @@ class SwitchFlows:
                 count = channel.count_rules()
                 counts = not await settle([count])  # or else it is not asked until after an audit
                 if counts and batch is self._batch and self._present is not None:
-                    ours = sum(isinstance(key, tuple) for key in self._present)
-                    due = count.result() != ours + len(self._foreign)
+                    due = count.result() != _count_rules(self._present) + len(self._foreign)
             if due:
                 try:
                     await self._audit(channel)
@@ -233,12 +275,14 @@ class SwitchFlows:
     async def _audit(self, channel: Channel) -> None:
         while self._channel is channel:
             self._sent_during_audit, self._alarm = set(), Future(self._loop)
-            async with self._flows.readers.take():
+            async with self._flows.readers.take(self._urgent):
+                self._urgent = Future(self._loop)
                 await self._read(channel)
             await self.confirm()
             if self._channel is channel and not self._audit_again:
                 self._sent_during_audit, self._failed_audits = None, 0
                 self._set_in_sync(True)
+                self._audited.resolve(None)
                 return
         raise Refusal("switch_error", f"switch {self.name} disconnected")
 
@@ -258,16 +302,25 @@ class SwitchFlows:
     def _compare(self, found: dict[Hashable, Item], sent_since: set[Hashable]) -> None:
         if self._present is None:
             self.came_empty = not any(isinstance(item, Rule) for item in found.values())
-            self._present, self._batch = {}, Future(self._loop)
-            self._batch.resolve(None)
-        for key in [*self.wanted, *({**found, **self._present}.keys() - self.wanted.keys())]:
+            self._start_from({})
+        assert self._present is not None
+        if not sent_since and found == self.wanted:
+            self._present.clear()
+            self._present.update(self.wanted)
+        else:
+            self._take_in(self._present, found, sent_since)
+        self._forgive([key for key in self.rejected if found.get(key) == self.wanted[key]])
+
+    def _take_in(
+        self, present: dict[Hashable, Item], found: dict[Hashable, Item], sent_since: set[Hashable]
+    ) -> None:
+        for key in [*self.wanted, *({**found, **present}.keys() - self.wanted.keys())]:
             if key in sent_since:
                 continue
             item, wanted = found.get(key), self.wanted.get(key)
-            put(self._present, key, wanted if item == wanted else item)
+            put(present, key, wanted if item == wanted else item)
             if item != wanted and (wanted or (item and self._flows.may_remove(self.name, item))):
                 self._mark(key)
-        self._forgive([key for key in self.rejected if found.get(key) == self.wanted[key]])
 
     def _set_in_sync(self, in_sync: bool) -> None:
         if self.in_sync != in_sync:
@@ -280,6 +333,10 @@ def put(items: dict[Any, Item], key: Hashable, item: Item | None) -> None:
         items.pop(key, None)
     else:
         items[key] = item
+
+
+def _count_rules(items: dict[Hashable, Item]) -> int:
+    return countOf(map(type, items.values()), Rule)
 
 
 def _safe_order(change: Change) -> tuple[int, ...]:

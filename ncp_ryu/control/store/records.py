@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
+from functools import lru_cache
 from ipaddress import ip_address
 from typing import Annotated, Any, Literal, Optional, Union
 
@@ -218,7 +219,7 @@ class ChainRecord(Record):
         _require(all(1e-6 <= size <= 1e12 for size in sizes), "a bandwidth or cpu is out of range")
         _require(0 <= (request.max_delay or 0) <= 1e12, "max_delay is out of range")
         addresses = [request.source, request.destination, *request.nat_addresses]
-        families = {ip_address(address).version for address in addresses}
+        families = {_family(address) for address in addresses}
         match = request.matches[0]
         families |= {match.source.version, match.destination.version}
         _require(len(families) == 1, "it mixes IPv4 and IPv6")
@@ -236,6 +237,11 @@ class ChainRecord(Record):
                 and all(leg <= count for leg, *_ in route.policers),
                 "its route does not fit its functions",
             )
+
+
+@lru_cache(maxsize=4096)
+def _family(address: str) -> int:
+    return ip_address(address).version
 
 
 def scoped(name: str, vlan: int) -> str:
