@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from ipaddress import ip_address
 from typing import NamedTuple
 
@@ -31,13 +32,31 @@ def state_dir() -> str:
     return os.path.expanduser(os.environ.get("NCP_STATE_DIR") or os.path.join(default, "ncp-ryu"))
 
 
-def socket_address(text: str | None = None) -> Address:
+def socket_addresses(text: str | None = None) -> list[Address]:
     """Parse `text`, or NCP_SOCKET, or fall back on the socket in the state folder."""
-    text = text or os.environ.get("NCP_SOCKET") or "unix:" + os.path.join(state_dir(), "ncp.sock")
+    text = text or os.environ.get("NCP_SOCKET")
+    if not text:
+        return [Address(os.path.join(state_dir(), "ncp.sock"))]
+    parts = re.split(r"(?i),\s*(?=unix:|tcp:)", text)  # any other comma is part of a path
+    return list(dict.fromkeys(map(_socket_address, parts)))
+
+
+def socket_address(text: str | None = None) -> Address:
+    """The same for a controller, which listens on one."""
+    address, *others = socket_addresses(text)
+    if others:
+        raise InputError(
+            f"NCP_SOCKET names {len(others) + 1} addresses, and a controller listens on one; "
+            "give it its own with --socket"
+        )
+    return address
+
+
+def _socket_address(text: str) -> Address:
     scheme, _, rest = text.partition(":")
     if scheme.lower() == "unix" and rest:
         return Address(os.path.expanduser(rest))
-    if scheme.lower() == "tcp" and (address := _host_and_port(rest)):
+    if scheme.lower() == "tcp" and (address := host_and_port(rest)):
         return address
     raise InputError(f"NCP_SOCKET must be unix:PATH or tcp:HOST:PORT, not {brief(text)}")
 
@@ -47,14 +66,15 @@ def http_address() -> Address | None:
     text = os.environ.get("NCP_HTTP", "").strip() or "127.0.0.1:8680"
     if text.lower() == "off":
         return None
-    if address := _host_and_port(text):
+    if address := host_and_port(text):
         return address
     raise InputError(f"NCP_HTTP must be HOST:PORT or off, not {brief(text)}")
 
 
-def _host_and_port(text: str) -> Address | None:
+def host_and_port(text: str) -> Address | None:
     host, _, port = text.rpartition(":")
-    if host and "/" not in host and port.isdecimal() and len(port) < 6 and 0 < int(port) < 65536:
+    is_port = port.isdecimal() and len(port) < 6 and 0 < int(port) < 65536
+    if host and is_port and not {"/", ","} & set(host):
         return Address(host.strip("[]"), int(port))
     return None
 

@@ -31,6 +31,7 @@ class Channel:
         for source in (self._socket, self._bell):
             self._poll.register(source, select.POLLIN)
         self._outbox: deque[Json] = deque()
+        self._inbox: deque[Json] = deque()
         self._unread = b""
 
     def send(self, message: Json) -> None:
@@ -43,8 +44,17 @@ class Channel:
         with suppress(OSError):
             self._ringer.send(b"!")
 
-    def receive(self, timeout: float) -> list[Json]:
-        """The messages that have arrived; there may be none."""
+    def receive(self, timeout: float) -> Json | None:
+        """The next message, if one has arrived."""
+        if not self._inbox:
+            self._inbox.extend(self._exchange(timeout))
+        return self._inbox.popleft() if self._inbox else None
+
+    def close(self) -> None:
+        for each in (self._socket, self._bell, self._ringer):
+            each.close()
+
+    def _exchange(self, timeout: float) -> list[Json]:
         if self._bell.fileno() in dict(self._poll.poll(timeout * 1000)):
             self._bell.recv(4096)
         while self._outbox:
@@ -63,7 +73,3 @@ class Channel:
             return [dict(json.loads(line)) for line in lines if line.strip()]
         except (ValueError, TypeError, RecursionError):
             raise ConnectionError("it does not speak JSON-RPC") from None
-
-    def close(self) -> None:
-        for each in (self._socket, self._bell, self._ringer):
-            each.close()

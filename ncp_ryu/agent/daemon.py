@@ -9,6 +9,7 @@ import resource
 import signal
 import socket
 import time
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from typing import Any
 
@@ -16,11 +17,13 @@ from ncp_ryu import settings
 from ncp_ryu.agent.beacon import Beacon
 from ncp_ryu.agent.catalogue import Entry
 from ncp_ryu.agent.channel import Channel
+from ncp_ryu.agent.fence import Fence
 from ncp_ryu.agent.host import Host
 from ncp_ryu.agent.requests import Requests
 from ncp_ryu.agent.system import Command
 from ncp_ryu.errors import InputError, NcpError, Refusal, brief, nearest
 from ncp_ryu.northbound.client import Json
+from ncp_ryu.northbound.search import Search, Term
 
 log = logging.getLogger(__name__)
 
@@ -33,10 +36,18 @@ class _Stopped(Exception):
     """A signal asked the agent to stop."""
 
 
+class _Succeeded(Exception):
+    """Another controller leads, in a later term."""
+
+    def __init__(self, address: settings.Address) -> None:
+        self.address = address
+
+
 class Agent:
     """`offer` is what the controller is told: name, capacity and bandwidth.
 
     `cores` is the number of processor cores that the capacity stands for, if programs are capped.
+    Of the controllers at `addresses`, it serves the one that leads.
     """
 
     def __init__(
@@ -44,11 +55,11 @@ class Agent:
         offer: Json,
         interface: str,
         catalogue: dict[str, Entry],
-        address: settings.Address,
+        addresses: Sequence[settings.Address],
         cores: float | None = None,
     ) -> None:
         self._offer = offer
-        self._address = address
+        self._addresses = addresses
         self._stopping = False
         self._trouble = ""
         self._taken_since: float | None = None
@@ -60,6 +71,7 @@ class Agent:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         Command(("ip", "link", "set", "dev", interface, "up")).run()
         self._host = Host(interface, catalogue, cores and cores / offer["capacity"])
+        self._fence = Fence(self._host.prefix)
         self._beacon = Beacon(offer["name"], interface)
 
     def run(self) -> None:
@@ -67,80 +79,128 @@ class Agent:
 
         If the controller turns the agent away, this raises NcpError and traffic keeps flowing.
         """
-        while not self._stopping:
-            try:
-                with closing(Channel(self._address)) as channel:
-                    self._serve(channel)
-            except OSError as error:
-                self._retry(str(error.strerror or error))
-            except Refusal as refusal:
-                if self._is_final(refusal):
-                    kept = len(self._host.describe())
-                    note = f" ({kept} instances keep running for the next agent)" if kept else ""
-                    raise NcpError(f"the controller refused this agent: {refusal}{note}") from None
-                self._retry(refusal.message)
+        successor = None
+        with suppress(_Stopped):
+            while not self._stopping:
+                address, successor = successor or self._find_leader(), None
+                try:
+                    with closing(Channel(address)) as channel:
+                        successor = self._serve(channel, address)
+                except OSError as error:
+                    self._retry(address, str(error.strerror or error))
+                except Refusal as refusal:
+                    self._give_up_if_final(refusal)
+                    self._retry(address, refusal.message)
         self._host.close()
+        self._fence.remove()
 
     def _on_signal(self, *_: object) -> None:
         self._stopping = True
 
-    def _retry(self, trouble: str) -> None:
+    def _retry(self, address: settings.Address, trouble: str) -> None:
+        self._complain(f"the controller at {address}: {trouble}")
+        time.sleep(_TICK if len(self._addresses) == 1 else _TICK / 4)
+
+    def _complain(self, trouble: str) -> None:
         if trouble != self._trouble:
-            log.warning("waiting for the controller at %s: %s", self._address, trouble)
+            log.warning("waiting for %s", trouble)
         self._trouble = trouble
-        time.sleep(_TICK)
 
-    def _is_final(self, refusal: Refusal) -> bool:
-        if refusal.reason != "exists":
-            return refusal.reason in ("unauthorized", "invalid")
-        self._taken_since = self._taken_since or time.monotonic()
-        return time.monotonic() - self._taken_since > _NAME_TAKEN_FOR
+    def _give_up_if_final(self, refusal: Refusal) -> None:
+        final = refusal.reason in ("unauthorized", "invalid")
+        if refusal.reason == "exists":
+            self._taken_since = self._taken_since or time.monotonic()
+            final = time.monotonic() - self._taken_since > _NAME_TAKEN_FOR
+        if final:
+            kept = len(self._host.describe())
+            note = f" ({kept} instances keep running for the next agent)" if kept else ""
+            raise NcpError(f"the controller refused this agent: {refusal}{note}") from None
 
-    def _serve(self, channel: Channel) -> None:
-        with closing(Requests(self._host, channel.post)) as requests, suppress(_Stopped):
-            if token := settings.token():
-                self._call(channel, requests, "auth", {"token": token})
-            self._host.on_change = lambda change: channel.post(
-                {"method": "agent.instance", "params": change}
-            )
-            hello = {**self._offer, "types": self._host.types, "instances": self._host.describe()}
-            mtu = self._host.mtu
-            welcome = self._call(channel, requests, "agent.hello", {**hello, "mtu": mtu})
+    def _find_leader(self) -> settings.Address:
+        if len(self._addresses) == 1:
+            return self._addresses[0]
+        with closing(Search(self._addresses, settings.token(), self._fence.admits)) as search:
+            while not (leader := search.take(_TICK)):
+                if self._stopping:
+                    raise _Stopped
+                failure = search.failure()
+                if search.hopeless and isinstance(failure, InputError):
+                    raise failure
+                if search.hopeless and isinstance(failure, Refusal):
+                    self._give_up_if_final(failure)
+                self._complain(f"a leader: {failure}")
+        leader.connection.close()
+        return leader.connection.address
+
+    def _serve(self, channel: Channel, address: settings.Address) -> settings.Address | None:
+        """Serve one controller. Gives the address of another, if that one takes over.
+
+        A leader that is frozen or cut off says nothing, so we keep asking the others.
+        """
+        others = [each for each in self._addresses if each != address]
+        with (
+            closing(Requests(self._host, channel.post)) as requests,
+            closing(Search(others, settings.token(), self._fence.is_news)) as search,
+        ):
+
+            def receive() -> Json | None:
+                if leader := search.take(0):
+                    leader.connection.close()
+                    self._fence.advance(leader.term)
+                    raise _Succeeded(leader.connection.address)
+                return channel.receive(_TICK)
+
             try:
-                self._beacon.announce(bytes.fromhex(welcome["key"]))
-            except (LookupError, TypeError, ValueError):
-                raise ConnectionError("its answer to agent.hello holds no key") from None
-            self._trouble, self._taken_since = "", None
-            log.info("connected to %s, offering %s", self._address, ", ".join(self._host.types))
-            while not self._stopping:
-                self._receive(channel, requests)
-                if mtu != self._host.mtu:
-                    mtu = self._host.mtu
-                    channel.send({"method": "agent.mtu", "params": {"mtu": mtu}})
+                mtu = self._join(channel, receive)
+                log.info("connected to %s, offering %s", address, ", ".join(self._host.types))
+                while not self._stopping:
+                    if (message := receive()) and "method" in message:
+                        requests.submit(message)
+                    if mtu != self._host.mtu:
+                        mtu = self._host.mtu
+                        channel.send({"method": "agent.mtu", "params": {"mtu": mtu}})
+            except _Succeeded as news:
+                log.info("the controller at %s has taken over", news.address)
+                return news.address
             channel.send({"method": "agent.bye", "params": {}})
+            return None
 
-    def _call(self, channel: Channel, requests: Requests, method: str, params: Json) -> Any:
+    def _join(self, channel: Channel, receive: Callable[[], Json | None]) -> int | None:
+        """Say hello, and give the MTU that we stated. No request is obeyed before the answer."""
+        if token := settings.token():
+            self._call(channel, receive, "auth", {"token": token})
+        self._host.on_change = lambda change: channel.post(
+            {"method": "agent.instance", "params": change}
+        )
+        hello = {**self._offer, "types": self._host.types, "instances": self._host.describe()}
+        mtu = self._host.mtu
+        welcome = self._call(channel, receive, "agent.hello", {**hello, "mtu": mtu})
+        if not self._fence.admits(term := Term.of(welcome)):
+            raise ConnectionError(f"its generation, {term.generation}, is over")
+        self._fence.advance(term)
+        try:
+            self._beacon.announce(bytes.fromhex(welcome["key"]))
+        except (LookupError, TypeError, ValueError):
+            raise ConnectionError("its answer to agent.hello holds no key") from None
+        self._trouble, self._taken_since = "", None
+        return mtu
+
+    def _call(
+        self, channel: Channel, receive: Callable[[], Json | None], method: str, params: Json
+    ) -> Any:
         with suppress(BrokenPipeError):  # the controller may have said why it hung up
             channel.send({"id": method, "method": method, "params": params})
         deadline = time.monotonic() + _ANSWER_WITHIN
         while time.monotonic() < deadline:
             if self._stopping:
                 raise _Stopped
-            for reply in self._receive(channel, requests):
+            if (reply := receive()) and "method" not in reply:
                 if isinstance(error := reply.get("error"), dict):
                     reason = (error.get("data") or {}).get("reason", "invalid")
                     raise Refusal(reason, str(error.get("message")))
                 if reply.get("id") == method:
                     return reply.get("result")
         raise TimeoutError(f"no answer to {method}")
-
-    def _receive(self, channel: Channel, requests: Requests) -> list[Json]:
-        """Hand on the requests that have arrived, and return the replies."""
-        messages = channel.receive(_TICK)
-        for message in messages:
-            if "method" in message:
-                requests.submit(message)
-        return [message for message in messages if "method" not in message]
 
 
 def _lock(interface: str) -> socket.socket:

@@ -39,14 +39,14 @@ class Host:
         self.mtu = self._read_mtu()
         self._catalogue = catalogue
         # Mininet hosts share /run, and two labs may name theirs alike; their namespaces differ.
-        self._prefix = f"ncp-{interface}-{os.stat('/proc/self/ns/net').st_ino}-"
+        self.prefix = f"ncp-{interface}-{os.stat('/proc/self/ns/net').st_ino}-"
         self._scale = scale
         if scale is not None:
             try:
-                _try_limits(self._prefix, scale, None)
+                _try_limits(self.prefix, scale, None)
             except NcpError as error:
                 raise NcpError(f"--cores: {error}") from None
-        self.types = _usable_types(catalogue, self._prefix)
+        self.types = _usable_types(catalogue, self.prefix)
         self._instances: dict[int, Instance] = {}
         self._closed = threading.Event()
         self._adopt()
@@ -83,7 +83,7 @@ class Host:
         began = time.monotonic()
         commands = BUILT_IN.get(spec.type, MONITOR).commands(spec.params)
         self.stop(spec.id)
-        instance = Instance(self._prefix + str(spec.id))
+        instance = Instance(self.prefix + str(spec.id))
         try:
             entry = self._catalogue.get(spec.type)
             instance.create(spec, commands, entry, self._interface, self._cores(spec))
@@ -124,7 +124,7 @@ class Host:
             with suppress(FileNotFoundError):
                 names.update(os.listdir(folder))
         for name in sorted(names):
-            if name.startswith(self._prefix) and name[len(self._prefix) :].isdecimal():
+            if name.startswith(self.prefix) and name[len(self.prefix) :].isdecimal():
                 instance = Instance(name)
                 if instance.adopt():
                     self._instances[instance.spec.id] = instance

@@ -19,7 +19,11 @@ from ncp_ryu.model import units
 @click.option("--interface", required=True, help="Its link to a switch; needs no address.")
 @click.option("--bandwidth", metavar="RATE", help="That link's speed: Mb/s, or with a unit.")
 @click.option("--catalogue", metavar="FILE", help="YAML or JSON naming your own function types.")
-@click.option("--socket", metavar="ADDRESS", help="unix:PATH or tcp:HOST:PORT [NCP_SOCKET].")
+@click.option(
+    "--socket",
+    metavar="ADDRESS",
+    help="unix:PATH or tcp:HOST:PORT, or several joined by commas [NCP_SOCKET].",
+)
 def command(
     name: str,
     capacity: str,
@@ -57,7 +61,7 @@ def command(
     programs = read_catalogue(catalogue) if catalogue else {}
     logging.basicConfig(level=logging.INFO, format=f"%(asctime)s agent {name}: %(message)s")
     try:
-        Agent(offer, interface, programs, settings.socket_address(socket), limit).run()
+        Agent(offer, interface, programs, settings.socket_addresses(socket), limit).run()
     except OSError as error:
         raise NcpError(f"the agent cannot run here: {error}") from None
 

@@ -2,64 +2,44 @@
 
 from __future__ import annotations
 
-import json
-import os
-import socket
-from collections import deque
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ncp_ryu import settings
-from ncp_ryu.errors import InputError, NcpError, Refusal
+from ncp_ryu.errors import NcpError
+from ncp_ryu.northbound.connection import Connection, Json, connect
 
-Json = dict[str, Any]
+if TYPE_CHECKING:
+    from ncp_ryu.northbound.failover import Failover
 
-
-def connect(address: settings.Address, timeout: float | None) -> socket.socket:
-    """Open a connection to the controller, through TLS if NCP_TLS_CA names a certificate."""
-    if address.port is None:
-        sock = socket.socket(socket.AF_UNIX)
-        try:
-            sock.settimeout(timeout)
-            sock.connect(address.host)
-        except OSError:
-            sock.close()
-            raise
-        return sock
-    context = None
-    if authority := os.environ.get("NCP_TLS_CA"):
-        import ssl
-
-        try:
-            context = ssl.create_default_context(cafile=authority)
-        except OSError as error:
-            raise InputError(f"NCP_TLS_CA: cannot load {authority}: {error}") from None
-    sock = socket.create_connection((address.host, address.port), timeout)
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return context.wrap_socket(sock, server_hostname=address.host) if context else sock
+__all__ = ["Client", "Json", "connect"]
 
 
 class Client:
     """One connection to a controller. Address and token default to NCP_SOCKET and NCP_TOKEN.
 
-    A refused call raises `Refusal`; a controller that cannot be reached raises `NcpError`.
+    Given several addresses, it follows their leader. A refused call raises `Refusal`; a controller
+    that cannot be reached raises `NcpError`.
     """
 
     def __init__(
         self, address: str | None = None, token: str | None = None, timeout: float | None = 120
     ) -> None:
-        self._address = settings.socket_address(address)
+        self._link: Connection | Failover
+        addresses, token = settings.socket_addresses(address), token or settings.token()
+        if len(addresses) > 1:
+            from ncp_ryu.northbound import failover  # with threads, which one address does not need
+
+            self._link = failover.Failover(addresses, token, timeout)
+            return
         try:
-            self._socket = connect(self._address, timeout)
+            self._link = Connection(addresses[0], timeout)
         except OSError as error:
             raise NcpError(
-                f"cannot reach a controller at {self._address}: {error.strerror or error}. "
+                f"cannot reach a controller at {addresses[0]}: {error.strerror or error}. "
                 "Start one with `ncp controller`, or set NCP_SOCKET."
             ) from None
-        self._lines = self._socket.makefile("rb")
-        self._events: deque[Json] = deque()
-        self._calls = 0
-        if token := token or settings.token():
+        if token:
             try:
                 self.call("auth", {"token": token})
             except NcpError:
@@ -68,29 +48,7 @@ class Client:
 
     def call(self, method: str, params: object = None) -> Any:
         """Call any method of the protocol and return its result."""
-        self._calls += 1
-        message = {"jsonrpc": "2.0", "id": self._calls, "method": method, "params": params}
-        if params is None:
-            del message["params"]
-        line = json.dumps(message).encode()
-        if len(line) > settings.MAX_MESSAGE:
-            raise Refusal("too_large", f"the request is {len(line)} bytes; the limit is 1 MiB")
-        try:
-            self._socket.sendall(line + b"\n")
-        except (BrokenPipeError, ConnectionResetError):
-            pass  # the controller may have said why it hung up
-        except OSError as error:
-            raise self._lost(error) from None
-        while True:
-            reply = self._receive()
-            if "method" in reply:
-                self._events.append(reply["params"])
-            elif reply.get("id") in (self._calls, None):
-                break
-        if "error" in reply:
-            data = dict(reply["error"].get("data", {}))
-            raise Refusal(data.pop("reason", "invalid"), reply["error"]["message"], data)
-        return reply.get("result")
+        return self._link.call(method, params)
 
     def create(self, request: Json) -> Json:
         return dict(self.call("chain.create", request))
@@ -122,30 +80,13 @@ class Client:
     def events(self) -> Iterator[Json]:
         """Subscribe now, and yield each event. `timeout` bounds the wait for the next one."""
         self.call("events.subscribe")
-        return iter(
-            lambda: self._events.popleft() if self._events else self._receive()["params"], None
-        )
+        return iter(self._link.next_event, None)
 
     def close(self) -> None:
-        self._lines.close()
-        self._socket.close()
+        self._link.close()
 
     def __enter__(self) -> Client:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _receive(self) -> Json:
-        try:
-            line = self._lines.readline()
-            if not line:
-                raise self._lost("it closed the connection")
-            return dict(json.loads(line))
-        except OSError as error:
-            raise self._lost(error) from None
-        except (ValueError, TypeError):
-            raise self._lost("the answer is not JSON-RPC") from None
-
-    def _lost(self, cause: object) -> NcpError:
-        return NcpError(f"no answer from the controller at {self._address}: {cause}")

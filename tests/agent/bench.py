@@ -58,6 +58,7 @@ class Controller:
     def __init__(self, connection):
         self.connection = connection
         self.inbox = queue.Queue()
+        self.ended = threading.Event()
         self._calls = {}
         self._ids = itertools.count()
         threading.Thread(target=self._read, daemon=True).start()
@@ -72,6 +73,7 @@ class Controller:
                     self._calls.pop(message["id"]).set_exception(refusal)
                 else:
                     self._calls.pop(message["id"]).set_result(message["result"])
+        self.ended.set()
 
     def send(self, **message):
         self.connection.sendall(json.dumps({"jsonrpc": "2.0", **message}).encode() + b"\n")
@@ -144,6 +146,11 @@ class Bench:
         self.controller = Controller(self.listener.accept()[0])
         self.controllers.append(self.controller)
         return self.controller
+
+    def forget_callers(self):
+        """Drop the connections that an agent made before it was killed."""
+        while readable(self.listener):
+            self.listener.accept()[0].close()
 
     def boot(self, *flags):
         """Start an agent, welcome it, and return its hello."""
