@@ -11,6 +11,7 @@ from ncp_ryu.agent.catalogue import read_catalogue
 from ncp_ryu.cli import output
 from ncp_ryu.cli.network_options import load_network, network_options
 from ncp_ryu.lab.appliances import Appliance
+from ncp_ryu.lab.console import Console
 from ncp_ryu.lab.isolation import from_outside
 from ncp_ryu.lab.lab import FOLDER, Lab
 from ncp_ryu.lab.relay import HTTP_PORT, Relay
@@ -42,6 +43,11 @@ def _port(_: click.Context, __: click.Parameter, text: str) -> int | None:
 )
 @click.option("--catalogue", metavar="FILE", help="Your own function types, for every agent.")
 @click.option(
+    "--standby",
+    count=True,
+    help="Add a standby controller, on an etcd of three members. May be repeated.",
+)
+@click.option(
     "--http",
     metavar="PORT|off",
     default=str(HTTP_PORT),
@@ -60,6 +66,7 @@ def command(
     apps: tuple[str, ...],
     appliances: tuple[str, ...],
     catalogue: str | None,
+    standby: int,
     http: int | None,
 ) -> None:
     """Run NETWORK in Mininet, with switches, controller and agents, at a Mininet prompt.
@@ -90,6 +97,7 @@ def command(
         apps=apps,
         catalogue=catalogue,
         appliances=[Appliance.read(text) for text in appliances],
+        standby=standby,
     )
     relay = None if http is None else Relay(http)
     with ExitStack() as undo:
@@ -100,16 +108,18 @@ def command(
 
         click.echo(f"Ready: {lab.describe()}.", err=True)
         if relay:
-            relay.start()
+            relay.start(lab.standby.http_port if standby else None)
             why = f" (port {http} is busy)" if http and http != relay.port else ""
             click.echo(f"Dashboard and REST: {relay.url}{why}", err=True)
         click.echo(
             "Run ncp here as `sh ncp network`, or as root in another terminal after\n"
-            f"  export NCP_SOCKET=unix:{from_outside(FOLDER / 'ncp.sock')}\n"
+            f"  export NCP_SOCKET={lab.sockets(from_outside(FOLDER))}\n"
             f"Logs are in {from_outside(FOLDER)}. `exit` or Ctrl-D ends the lab.",
             err=True,
         )
-        prompt(lab.net)
+        if standby:
+            click.echo("`standby` shows who leads; `standby kill leader` kills it.", err=True)
+        prompt(lab.net, {"standby": Console(lab.standby)} if standby else {})
 
 
 def _legend(graph: Graph, layout: Layout) -> str:

@@ -24,7 +24,9 @@ class _Controller(RemoteController):  # type: ignore[misc]
 class Fabric:
     """Switch ports are numbered in the layout's order: endpoints, compute hosts, then links."""
 
-    def __init__(self, shape: bool, userspace: bool, first_link_port: int = 1) -> None:
+    def __init__(
+        self, shape: bool, userspace: bool, first_link_port: int = 1, controllers: int = 1
+    ) -> None:
         if shape and not machine.has_qdisc("htb"):
             raise NcpError("this kernel cannot shape links (sudo modprobe sch_htb)")
         self.shape = shape
@@ -33,7 +35,9 @@ class Fabric:
         # Mininet's first-time set-up raises the whole machine's sysctls, and never lowers them.
         StockMininet.inited = True
         self.net = Mininet(controller=None)
-        self.net.addController(_Controller("c0", port=OPENFLOW_PORT))
+        self.openflow_ports = range(OPENFLOW_PORT, OPENFLOW_PORT + controllers)
+        for number, port in enumerate(self.openflow_ports, 0 if controllers == 1 else 1):
+            self.net.addController(_Controller(f"c{number}", port=port))
         self.net.built = True
         self._stated: dict[Any, Link] = {}
         self._first_link_port = first_link_port

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import itertools
-import signal
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 
 from ncp_ryu.lab import ovs
 from ncp_ryu.lab.lab import FOLDER, Lab
@@ -44,13 +43,13 @@ def switch_stopped(lab: Lab, switch: str) -> Iterator[None]:
 
 @contextmanager
 def switch_disconnected(switch: str) -> Iterator[None]:
-    """The switch keeps its rules, and calls a socket that does not exist."""
-    target = run("ovs-vsctl", "get", "controller", switch, "target").strip()
-    run("ovs-vsctl", "set", "controller", switch, f'target="unix:{FOLDER}/{switch}.controller"')
-    try:
+    """The switch keeps its rules, and calls sockets that do not exist."""
+    with ExitStack() as undo:
+        for row in ovs.controllers(switch):
+            target = run("ovs-vsctl", "get", "Controller", row, "target").strip()
+            run("ovs-vsctl", "set", "Controller", row, f'target="unix:{FOLDER}/{row}"')
+            undo.callback(run, "ovs-vsctl", "set", "Controller", row, f"target={target}")
         yield
-    finally:
-        run("ovs-vsctl", "set", "controller", switch, f"target={target}")
 
 
 @contextmanager
@@ -106,8 +105,18 @@ def killed(daemon: Daemon) -> Iterator[None]:
 
 @contextmanager
 def frozen(daemon: Daemon) -> Iterator[None]:
-    daemon.signal(signal.SIGSTOP)
+    daemon.freeze()
     try:
         yield
     finally:
-        daemon.signal(signal.SIGCONT)
+        daemon.thaw()
+
+
+@contextmanager
+def cut_off(lab: Lab, daemon: Daemon, others: Sequence[Daemon] = ()) -> Iterator[None]:
+    """A controller or a member of etcd loses its packets to and from `others`, or all of them."""
+    lab.standby.partitions.cut(daemon, others)
+    try:
+        yield
+    finally:
+        lab.standby.partitions.mend(daemon)

@@ -8,16 +8,17 @@ import signal
 import socket
 import sys
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from ncp_ryu import layouts
-from ncp_ryu.errors import NcpError
-from ncp_ryu.lab import isolation, machine, ovs
+from ncp_ryu.errors import InputError, NcpError
+from ncp_ryu.lab import etcd, isolation, machine, ovs
 from ncp_ryu.lab.appliances import Appliance, check_appliances
 from ncp_ryu.lab.process import Daemon, wait_for
+from ncp_ryu.lab.standby import MOST_STANDBYS, Standby, sockets
 from ncp_ryu.northbound.client import Client
 from ncp_ryu.topologies.networks import Layout
 
@@ -36,7 +37,8 @@ class Lab:
     `config` overrides keys of the controller's config, `apps` are Ryu apps to run beside it,
     `agent_arguments` adds flags to agents by host name, and `environment` sets further variables.
     Every agent gets the file `catalogue`, and each of `appliances` is played by a Linux bridge.
-    Links between switches take the ports from `first_link_port` up.
+    Links between switches take the ports from `first_link_port` up. `standby` is the number of
+    controllers beyond the first; with any, they keep their state in an etcd of the lab's own.
     """
 
     def __init__(
@@ -52,7 +54,12 @@ class Lab:
         first_link_port: int = 1,
         appliances: Sequence[Appliance] = (),
         catalogue: str | os.PathLike[str] | None = None,
+        standby: int = 0,
     ) -> None:
+        if not 0 <= standby <= MOST_STANDBYS:
+            raise InputError(f"a lab can have 0 to {MOST_STANDBYS} standbys, not {standby}")
+        self._controllers = 1 + standby
+        self._standby: Standby | None = None
         self.layout = layouts.load(network) if isinstance(network, str) else network
         self.config = dict(config or {})
         self.agents: dict[str, Daemon] = {}
@@ -67,7 +74,7 @@ class Lab:
         self._catalogue = os.path.abspath(catalogue) if catalogue else None
         self._environment = {
             **dict.fromkeys(ovs.FOLDER_VARIABLES, str(FOLDER)),
-            "NCP_SOCKET": f"unix:{FOLDER}/ncp.sock",
+            "NCP_SOCKET": self.sockets(FOLDER),
             "NCP_STATE_DIR": f"{FOLDER}/state",
             "NCP_CONFIG": f"{FOLDER}/config.json",
             **(environment or {}),
@@ -75,40 +82,66 @@ class Lab:
 
     def __enter__(self) -> Lab:
         machine.require()
+        if self._controllers > 1:
+            etcd.require()
         if FOLDER.exists():
             raise NcpError("a lab is already running here; end it first")
-        from ncp_ryu.lab.fabric import OPENFLOW_PORT, Fabric  # needs Mininet
+        from ncp_ryu.lab.fabric import Fabric  # needs Mininet
 
         with ExitStack() as undo:
             undo.enter_context(isolation.blank_machine())
             undo.enter_context(_only_our_settings(self._environment))
             FOLDER.mkdir(mode=0o700)
             self.vswitchd = undo.enter_context(ovs.running(FOLDER))
-            self.fabric = Fabric(self._shape, self._userspace, self._first_link_port)
+            self.fabric = Fabric(
+                self._shape, self._userspace, self._first_link_port, self._controllers
+            )
             self.net = self.fabric.net
             undo.callback(self.fabric.close)
-            command = [*_NCP, "controller", "--port", str(OPENFLOW_PORT), *self._apps]
-            self.controller = Daemon("controller", command, FOLDER)
+            command, ports = [*_NCP, "controller", *self._apps], self.fabric.openflow_ports
+            if self._controllers > 1:
+                self._standby = Standby(FOLDER, command, ports)
+                self.controllers = self._standby.controllers
+                undo.enter_context(self._standby.etcd)
+            else:
+                command += ["--port", str(ports[0])]
+                self.controllers = [Daemon("controller", command, FOLDER)]
+            self.controller = self.controllers[0]
             undo.callback(self._stop_daemons)
             cables = self.fabric.build(self.layout)
             for box in self._appliances:
-                more, ports = self.fabric.build_appliance(box)
+                more, plugs = self.fabric.build_appliance(box)
                 cables += more
-                self._declared.append({**box._asdict(), "ports": ports})
+                self._declared.append({**box._asdict(), "ports": plugs})
             self.start_controller()
             self.fabric.connect(cables)
             self._start_agents(self.layout)
             self.wait_until_ready()
+            if self._standby:  # or one that is started again might lead before the switches call
+                ovs.call_every_second(self.layout.switches)
             self._undo = undo.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._undo.close()
 
+    @property
+    def standby(self) -> Standby:
+        if not self._standby:
+            raise NcpError("this lab has one controller; start it with a standby")
+        return self._standby
+
+    def sockets(self, folder: Path | str) -> str:
+        """The value of NCP_SOCKET, for a program that sees the lab's folder under this name."""
+        one = self._controllers == 1
+        return f"unix:{folder}/ncp.sock" if one else sockets(folder, self._controllers)
+
     def describe(self) -> str:
         """The lab's size, and what this kernel lets it emulate."""
         switches, links, hosts, endpoints = map(len, self.layout)
         size = f"{switches} switches, {links} links, {hosts} compute hosts, {endpoints} endpoints"
+        if self._standby:
+            size += f", {self._controllers} controllers on etcd"
         return f"{size}; {self.fabric.describe()}"
 
     def client(self, timeout: float = 60) -> Client:
@@ -120,21 +153,26 @@ class Lab:
             return client.network()
 
     def start_controller(self) -> None:
-        """Write the configuration, start the controller, and wait until it answers."""
+        """Write the configuration, start each controller that is not running, and wait for them."""
         config = {"edges": self.fabric.edges(), **self.config}
         if self._declared:
             config.setdefault("appliances", self._declared)
         Path(os.environ["NCP_CONFIG"]).write_text(json.dumps(config, indent=2))
-        self.controller.start()
+        for controller in self.controllers:
+            if not (self._standby and controller.pid):
+                controller.start()
 
         def answers() -> bool:
-            self.controller.check()
+            for controller in self.controllers:
+                controller.check()
+            if self._standby and not all(map(self._standby.role, self.controllers)):
+                return False
             try:
                 return bool(self.network())
             except NcpError:
                 return False
 
-        wait_for(answers, "the controller to answer", 60, self.controller.size)
+        wait_for(answers, "the controller to answer", 60, lambda: _size(self.controllers))
 
     def extend(self, more: Layout) -> None:
         """Add switches, links, hosts and endpoints to the running lab, and wait until it is ready.
@@ -155,7 +193,7 @@ class Lab:
             return not unseen
 
         def progress() -> tuple[int, int]:
-            return len(unseen), sum(agent.size() for agent in self.agents.values())
+            return len(unseen), _size(self.agents.values())
 
         try:
             wait_for(ready, "discovery", 30 + len(self.layout.switches), progress)
@@ -192,7 +230,7 @@ class Lab:
             self.agents[host.name].start()
 
     def _unseen(self) -> list[str]:
-        for daemon in (self.vswitchd, self.controller, *self.agents.values()):
+        for daemon in (self.vswitchd, *self.controllers, *self.agents.values()):
             daemon.check()
         network = self.network()
         wanted = Counter([*self.layout.switches, *(host.name for host in self.layout.hosts)])
@@ -205,11 +243,16 @@ class Lab:
 
     def _stop_daemons(self) -> None:
         # Nothing that the controller holds outlives the lab, and it need not mend what ends next.
-        self.controller.kill()
+        for controller in self.controllers:
+            controller.kill()
         for agent in self.agents.values():
             agent.signal(signal.SIGTERM)
         for agent in self.agents.values():
             agent.stop()
+
+
+def _size(daemons: Iterable[Daemon]) -> int:
+    return sum(daemon.size() for daemon in daemons)
 
 
 @contextmanager

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from pathlib import Path
 
 from ncp_ryu.lab.process import Daemon, run, wait_for
@@ -33,6 +34,19 @@ def running(folder: Path) -> Iterator[Daemon]:
         undo.callback(switches.kill)
         switches.start()
         yield switches
+
+
+def controllers(switch: str) -> list[str]:
+    """The rows of the database that tell a switch whom to call."""
+    return run("ovs-vsctl", "--bare", "--columns=controller", "list", "Bridge", switch).split()
+
+
+def call_every_second(switches: Iterable[str]) -> None:
+    """Limit their back-off. Some versions heed that only if it changes while they are connected."""
+    rows = [row for switch in switches for row in controllers(switch)]
+    for backoff in (1001, 1000):
+        commands = [("--", "set", "Controller", row, f"max_backoff={backoff}") for row in rows]
+        run("ovs-vsctl", *chain.from_iterable(commands))
 
 
 def ofctl(*arguments: object) -> str:

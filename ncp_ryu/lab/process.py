@@ -54,6 +54,8 @@ class Daemon:
     def __init__(self, name: str, command: Sequence[str], folder: Path) -> None:
         self.name = name
         self.command = list(command)
+        self.group: int | None = None
+        """The group id that it gets when it starts, if not ours."""
         self._log = folder / f"{name}.log"
         self._log.touch()
         self._process: subprocess.Popen[bytes] | None = None
@@ -70,6 +72,13 @@ class Daemon:
         except OSError:
             return 0
 
+    @property
+    def frozen(self) -> bool:
+        try:
+            return "\nState:\tT" in Path(f"/proc/{self.pid}/status").read_text()
+        except OSError:
+            return False
+
     def start(self, *arguments: str) -> None:
         """Start it, with any further arguments for this run."""
         if self.pid:
@@ -80,6 +89,7 @@ class Daemon:
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
+                group=self.group,
                 start_new_session=True,  # Ctrl-C at the prompt is not for daemons
             )
 
