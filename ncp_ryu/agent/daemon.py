@@ -23,7 +23,7 @@ from ncp_ryu.agent.requests import Requests
 from ncp_ryu.agent.system import Command
 from ncp_ryu.errors import InputError, NcpError, Refusal, brief, nearest
 from ncp_ryu.northbound.client import Json
-from ncp_ryu.northbound.search import Search, Term
+from ncp_ryu.northbound.search import Search, generation_in
 
 log = logging.getLogger(__name__)
 
@@ -146,7 +146,7 @@ class Agent:
             def receive() -> Json | None:
                 if leader := search.take(0):
                     leader.connection.close()
-                    self._fence.advance(leader.term)
+                    self._fence.advance(leader.generation)
                     raise _Succeeded(leader.connection.address)
                 return channel.receive(_TICK)
 
@@ -175,9 +175,9 @@ class Agent:
         hello = {**self._offer, "types": self._host.types, "instances": self._host.describe()}
         mtu = self._host.mtu
         welcome = self._call(channel, receive, "agent.hello", {**hello, "mtu": mtu})
-        if not self._fence.admits(term := Term.of(welcome)):
-            raise ConnectionError(f"its generation, {term.generation}, is over")
-        self._fence.advance(term)
+        if not self._fence.admits(generation := generation_in(welcome)):
+            raise ConnectionError(f"its generation, {generation}, is over")
+        self._fence.advance(generation)
         try:
             self._beacon.announce(bytes.fromhex(welcome["key"]))
         except (LookupError, TypeError, ValueError):

@@ -1,40 +1,41 @@
-"""The latest term that an agent has seen. It obeys no leader of an earlier one."""
+"""The highest generation that an agent has seen. It obeys no leader of a lower one."""
 
 from __future__ import annotations
 
-import json
 import logging
 from contextlib import suppress
 
 from ncp_ryu.agent.instance import FOLDERS
 from ncp_ryu.agent.keeper import save
-from ncp_ryu.northbound.search import Term
 
 log = logging.getLogger(__name__)
 
 
 class Fence:
-    """It is kept beside the instances, so whichever agent adopts them is fenced too."""
+    """It is kept beside the instances, so whichever agent adopts them is fenced too.
+
+    A generation is never below the time at which its term began, so a fresh etcd outbids an old
+    one. A controller with SQLite has the generation 0: it has no rival, and is always admitted.
+    """
 
     def __init__(self, prefix: str) -> None:
-        self._file = FOLDERS / f"{prefix}term.json"
-        self._term = Term()
-        with suppress(OSError, ValueError, RecursionError):
-            self._term = Term.of(json.loads(self._file.read_bytes()))
+        self._file = FOLDERS / f"{prefix}generation.json"
+        self._highest = 0
+        with suppress(OSError, ValueError):
+            self._highest = int(self._file.read_text())
 
-    def admits(self, term: Term) -> bool:
-        return not term.precedes(self._term)
+    def admits(self, generation: int) -> bool:
+        return not 0 < generation < self._highest
 
-    def is_news(self, term: Term) -> bool:
-        return self._term.precedes(term)
+    def is_news(self, generation: int) -> bool:
+        return generation > self._highest
 
-    def advance(self, term: Term) -> None:
-        """Take note of a term. A controller with SQLite has none to note."""
-        if self.admits(term) and term not in (self._term, Term()):
-            self._term = term
+    def advance(self, generation: int) -> None:
+        if self.is_news(generation):
+            self._highest = generation
             try:
                 FOLDERS.mkdir(mode=0o700, exist_ok=True)
-                save(self._file, term._asdict())
+                save(self._file, generation)
             except OSError as error:
                 log.warning("cannot keep the generation for the next agent: %s", error)
 

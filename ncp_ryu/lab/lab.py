@@ -208,8 +208,11 @@ class Lab:
             return socket.socket(family, kind)
 
     def tables(self) -> dict[str, list[str]]:
-        """Each switch's rules and meters, without counters."""
-        return {name: ovs.flows(name) + ovs.meters(name) for name in self.layout.switches}
+        """Each switch's rules, meters and groups, without counters."""
+        return {
+            name: ovs.flows(name) + ovs.meters(name) + ovs.groups(name)
+            for name in self.layout.switches
+        }
 
     def instances(self, host: str | None = None) -> list[str]:
         """The network namespaces of the running functions, on one compute host or on all."""

@@ -61,3 +61,8 @@ def flows(switch: str) -> list[str]:
 def meters(switch: str) -> list[str]:
     entries = ofctl("dump-meters", switch).split("meter=")[1:]
     return sorted("meter=" + " ".join(entry.split("OFPST")[0].split()) for entry in entries)
+
+
+def groups(switch: str) -> list[str]:
+    lines = map(str.strip, ofctl("dump-groups", switch).splitlines())
+    return sorted(line for line in lines if line.startswith("group_id="))

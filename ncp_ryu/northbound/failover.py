@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from ncp_ryu.errors import NcpError, Refusal
 from ncp_ryu.northbound.connection import Connection, Json, LostError
-from ncp_ryu.northbound.search import Leader, Search, Term
+from ncp_ryu.northbound.search import Leader, Search
 from ncp_ryu.settings import Address
 
 T = TypeVar("T")
@@ -34,7 +34,7 @@ class Failover:
         self._timeout = timeout
         self._longest_wait = math.inf if timeout is None else timeout
         self._patience = min(ELECTION, self._longest_wait)
-        self._term = Term()
+        self._generation = 0
         self._connection: Connection | None = None
         self._search: Search | None = None
         self._successor: Leader | None = None
@@ -47,7 +47,7 @@ class Failover:
         chain = self.call("chain.get", params) if method == "chain.delete" else None
         if self._connection and self._connection.ends_within(0):
             self._disconnect()  # before we send, so that nothing is in doubt
-        losses: list[LostError] = []
+        losses: list[NcpError] = []
         try:
             result = self._at_leader(lambda it: it.call(method, params), self._patience, losses)
         except NcpError as error:
@@ -55,7 +55,9 @@ class Failover:
             if losses and chain and reason == "not_found":
                 return {**chain, "state": "deleted"}
             if losses and reason in _NO_VERDICT:
-                raise NcpError(f"{losses[0]}. The call may have been made. Then: {error}") from None
+                raise NcpError(
+                    f"the call may have been made ({losses[0]}). Then: {error}"
+                ) from None
             raise
         self._subscribed |= method == "events.subscribe"
         return result
@@ -70,7 +72,7 @@ class Failover:
         self._disconnect()
 
     def _at_leader(
-        self, work: Callable[[Connection], T], patience: float, losses: list[LostError]
+        self, work: Callable[[Connection], T], patience: float, losses: list[NcpError]
     ) -> T:
         """Do some work with one leader after another. `losses` gets each that left it open."""
         if self._closed:
@@ -92,16 +94,20 @@ class Failover:
                     raise
                 losses.append(error)
             except Refusal as refusal:
-                if attempts == _MOST_ATTEMPTS or refusal.reason != "standby":
+                if refusal.reason != "standby":
                     raise
                 self._disconnect()
+                if refusal.data.get("in_doubt"):
+                    losses.append(refusal)
+                if attempts == _MOST_ATTEMPTS:
+                    raise
             finally:
                 if self._search:
                     self._search.close()
                     self._search = None
 
     def _connect(self, patience: float) -> Connection:
-        connection, self._term = self._successor or self._find(patience)
+        connection, self._generation = self._successor or self._find(patience)
         self._connection, self._successor = connection, None
         connection.timeout, connection.events = self._timeout, self._events
         connection.on_silence = self._look_for_successor
@@ -109,7 +115,7 @@ class Failover:
 
     def _find(self, patience: float) -> Leader:
         deadline = time.monotonic() + patience
-        search = Search(self._addresses, self._token, lambda term: not term.precedes(self._term))
+        search = Search(self._addresses, self._token, lambda _: True)
         try:
             while not (leader := search.take(0.05)):
                 if search.hopeless or time.monotonic() > deadline:
@@ -123,7 +129,8 @@ class Failover:
         if self._connection and silence >= _SUSPICIOUS:
             address = self._connection.address
             others = [each for each in self._addresses if each != address]
-            self._search = self._search or Search(others, self._token, self._term.precedes)
+            if not self._search:
+                self._search = Search(others, self._token, lambda found: found > self._generation)
             self._successor = self._search.take(0)
             if self._successor:
                 raise LostError(address, "another controller has taken over")

@@ -17,37 +17,25 @@ _RETRY = 0.2
 _ASK_AGAIN = 1.0  # a standby hangs up when it comes to lead, so this is only a safeguard
 
 
-class Term(NamedTuple):
-    """One controller's time as the leader of a site. With SQLite it has the defaults."""
-
-    site: str = ""
-    generation: int = 0
-
-    @classmethod
-    def of(cls, result: object) -> Term:
-        """From the result of `leader.get` or `agent.hello`."""
-        if isinstance(result, dict) and isinstance(result.get("generation"), int):
-            return cls(str(result.get("site")), result["generation"])
-        return cls()
-
-    def precedes(self, other: Term) -> bool:
-        """Each store counts its own generations, so two sites' terms are in no order."""
-        return self.site == other.site and self.generation < other.generation
+def generation_in(result: object) -> int:
+    """From the result of `leader.get` or `agent.hello`. With SQLite it is 0."""
+    found = result.get("generation") if isinstance(result, dict) else None
+    return found if isinstance(found, int) else 0
 
 
 class Leader(NamedTuple):
     connection: Connection
-    term: Term
+    generation: int
 
 
 class Search:
-    """Keeps asking each controller whether it leads, until one does in a term that is `wanted`.
+    """Keeps asking each controller whether it leads, until one does in a `wanted` generation.
 
     Each has a thread of its own, so one that is frozen holds up no other.
     """
 
     def __init__(
-        self, addresses: Sequence[Address], token: str | None, wanted: Callable[[Term], bool]
+        self, addresses: Sequence[Address], token: str | None, wanted: Callable[[int], bool]
     ) -> None:
         self._token = token
         self._wanted = wanted
@@ -116,19 +104,19 @@ class Search:
                 connection.call("auth", {"token": self._token})
             while not self._over.is_set():
                 try:
-                    term = Term.of(connection.call("leader.get"))
+                    generation = generation_in(connection.call("leader.get"))
                 except Refusal as refusal:
                     if refusal.reason != "standby":
                         raise
                     self._answers[address] = refusal
                 else:
                     with self._lock:
-                        if self._wanted(term) and not self._over.is_set():
-                            self._leader = Leader(connection, term)
+                        if self._wanted(generation) and not self._over.is_set():
+                            self._leader = Leader(connection, generation)
                             self._over.set()
                             undo.pop_all()
                             return
-                    self._answers[address] = f"its generation, {term.generation}, is over"
+                    self._answers[address] = f"its generation, {generation}, is over"
                 if connection.ends_within(_ASK_AGAIN):
                     return
 

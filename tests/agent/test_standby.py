@@ -54,8 +54,8 @@ class Candidate:
                 self.hellos.put((session, call))
 
 
-def term(generation, site="one"):
-    return {"generation": generation, "site": site}
+def term(generation):
+    return {"generation": generation}
 
 
 def obeys(bench, result, number):
@@ -104,4 +104,4 @@ def test_an_earlier_generation_is_not_obeyed_even_after_a_restart(cold):
     assert obeys(cold, term(5), 3)
     assert obeys(cold, {}, 4), "the site has moved to SQLite"
     assert not obeys(cold, term(4), 2)
-    assert obeys(cold, term(1, "fresh"), 5)
+    assert obeys(cold, term(6), 5)

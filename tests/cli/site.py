@@ -24,9 +24,9 @@ class Mock:
         self._listener.listen(128)
         threading.Thread(target=self._accept, daemon=True).start()
 
-    def lead(self, generation, site="one"):
+    def lead(self, generation):
         waiting, self._sessions = self._sessions, []
-        self.term = {"generation": generation, "site": site}
+        self.term = {"generation": generation}
         self._hang_up(waiting)
 
     def announce(self, event):
@@ -58,7 +58,10 @@ class Mock:
                 elif answer is FREEZE:
                     self.frozen = True
                 elif isinstance(answer, Refusal):
-                    error = {"message": answer.message, "data": {"reason": answer.reason}}
+                    error = {
+                        "message": str(answer),
+                        "data": {"reason": answer.reason, **answer.data},
+                    }
                     self._send(session, id=call["id"], error=error)
                 else:
                     self._send(session, id=call["id"], result=answer)

@@ -215,9 +215,9 @@ def openflow_received(lab):
 
 
 def changes(messages):
-    """The flow-mods and meter-mods among OpenFlow messages."""
+    """The flow-mods, meter-mods and group-mods among OpenFlow messages."""
     assert any("OFPT_PACKET_OUT" in message for message in messages), "the log shows no probe"
-    return [message for message in messages if re.match("OFPT_(FLOW|METER)_MOD", message)]
+    return [message for message in messages if re.match("OFPT_(FLOW|METER|GROUP)_MOD", message)]
 
 
 class Terminal:
