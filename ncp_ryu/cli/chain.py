@@ -108,10 +108,13 @@ def list_chains(as_json: bool) -> None:
                 f"{each['type']}@{each['host']}" if each["host"] else each["type"]
                 for each in chain["functions"]
             ),
+            "on a detour" if chain.get("on_detour") else "yes" if chain.get("protected") else "no",
         )
         for chain in chains
     ]
     headers = ["NAME", "STATE", "SOURCE", "DESTINATION", "Mb/s", "FUNCTIONS"]
+    if any("protected" in chain for chain in chains):  # an older controller does not say
+        headers.append("PROTECTED")
     click.echo(table(headers, rows) if rows else "No chains.")
 
 
@@ -188,7 +191,11 @@ def trace(name: str, as_json: bool, **match: object) -> None:
         if result["probe"]:
             click.echo("Probe: " + " ".join(f"{k}={v}" for k, v in result["probe"].items()) + "\n")
         rows = [
-            (number, hop["switch"], f"from port {hop['in_port']}")
+            (
+                number,
+                hop["switch"],
+                "by a detour" if "detour" in hop else f"from port {hop['in_port']}",
+            )
             if "switch" in hop
             else (number, hop["function"], f"function {hop['position']}, on {hop['host']}")
             for number, hop in enumerate(result["hops"], 1)

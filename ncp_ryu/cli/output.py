@@ -87,6 +87,11 @@ def chain_text(chain: dict[str, Any]) -> str:
     if chain["state"] == "active" and "enforced" in chain:
         held = "enforced by meters" if chain["enforced"] else "reserved, not enforced"
         lines.append(f"  bandwidth  {held}")
+    if chain.get("on_detour"):
+        lines.append("  protected  on a detour now, which is not reserved")
+    elif chain["state"] != "deleted" and "protected" in chain:
+        ready = "yes" if chain["protected"] else "no: a link on its way has no detour with room"
+        lines.append(f"  protected  {ready}")
     stops = [(each["type"], each["host"], each["cpu"]) for each in chain["functions"]]
     stops.append((request["destination"], None, None))
     rows = [

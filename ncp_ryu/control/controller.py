@@ -32,6 +32,7 @@ from ncp_ryu.control.network.stations import Stations
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.admission import Admission
 from ncp_ryu.control.reconcile.counters import Counters
+from ncp_ryu.control.reconcile.detours import Detours
 from ncp_ryu.control.reconcile.flooding import Flooding
 from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.control.reconcile.forwarding import Forwarding
@@ -66,17 +67,27 @@ class Controller:
         admission = Admission(stations, endpoints, flows, forward)
         shares = Shares(loop, topology, flows)
         flooding = Flooding(loop, topology, flows, lag)
-        forwarding = Forwarding(loop, topology, stations, flows, flooding, shares)
+        detours = Detours(loop, topology, flows)
+        forwarding = Forwarding(loop, topology, stations, flows, flooding, shares, detours)
         ordinary = OrdinaryTraffic(flows, forwarding, shares, forward)
 
         # The life of chains.
         matches, allocator = Matches(endpoints), Allocator()
-        self.diagnosis = Diagnosis(topology, endpoints, flows, instances)
+        self.diagnosis = Diagnosis(topology, endpoints, flows, instances, detours)
         self.quarantine = quarantine = Quarantine(loop, topology, events)
         registry = Registry(events, changes, store, self.diagnosis)
         policers = Policers(topology, flows)
         planner = Planner(
-            loop, topology, endpoints, instances, matches, allocator, policers, quarantine, offload
+            loop,
+            topology,
+            endpoints,
+            instances,
+            matches,
+            allocator,
+            policers,
+            detours,
+            quarantine,
+            offload,
         )
         holdings = Holdings(topology.ledger, instances, ordinary, matches, allocator)
         rollout = Rollout(loop, endpoints, flows, counters, holdings, registry, lag)
@@ -104,6 +115,7 @@ class Controller:
                 discovery.switch_changed,
                 shares.switch_changed,
                 flooding.switch_changed,
+                detours.switch_changed,
                 forwarding.switch_changed,
                 watch.switch_changed,
                 watch.retry_soon,
@@ -116,6 +128,7 @@ class Controller:
                 appliances.port_changed,
                 admission.port_changed,
                 flooding.port_changed,
+                detours.port_changed,
                 forwarding.port_changed,
                 allowances.port_changed,
                 check_mtus,
@@ -134,6 +147,8 @@ class Controller:
             Changed.FLOWS: (
                 self.switches.check_meters,
                 flooding.flows_changed,
+                detours.flows_changed,
+                forwarding.flows_changed,
                 watch.flows_changed,
             ),
             Changed.CHAIN: (watch.chain_changed,),
@@ -148,6 +163,7 @@ class Controller:
         flows.unread.update(topology.switches)
         changes.work()
         self.chains.recall()
+        detours.recall(chain.version for chain in registry.chains.values())
         flows.presume()
         allocator.resume()
         appliances.start()

@@ -30,6 +30,8 @@ def chain_view(chain: Chain | Unreadable, diagnosis: Diagnosis) -> Json:
             "delay": None,
             "mtu": None,
             "enforced": False,
+            "protected": False,
+            "on_detour": False,
         }
     request, route, optimal = chain.version.request, chain.version.route, chain.version.optimal
     hosts = route.hosts if route else [None] * len(request.functions)
@@ -52,6 +54,8 @@ def chain_view(chain: Chain | Unreadable, diagnosis: Diagnosis) -> Json:
         "delay": plain(diagnosis.delay(route)) if route else None,
         "mtu": diagnosis.mtu(route) if route else None,
         "enforced": bool(route and diagnosis.is_enforced(route)),
+        "protected": diagnosis.detours.protects(chain.version),
+        "on_detour": diagnosis.detours.carries(chain.version),
     }
 
 

@@ -18,8 +18,8 @@ PREFIX_MASK = 0xFFFFFF_000000
 CONTROLLER = OURS
 PROBER = OURS | 1 << 23
 """The source of probes that cross ordinary switches. Nothing is ever sent to it."""
-MARKS, MARKS_MASK = 0x0E4E_00000000, 0xFFFF_00000000
-"""The source MACs of labelled packets that are on a detour. Each detour has its own."""
+MARKS, MARKS_MASK = 0x0A4E5_0000000, 0xFFFFF_0000000
+"""The source MACs of packets that are on a detour. Each detour has its own."""
 BOUNCED = MARKS
 """The mark of a packet that has just found its port down."""
 MAX_WAYPOINT = (1 << 22) - 1

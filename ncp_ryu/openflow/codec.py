@@ -26,6 +26,8 @@ OXM_HEADERS: dict[str, int] = {
     if name.startswith("OXM_OF_") and not name.endswith("_W")
 }
 """By field name. A header's last byte is the size of the value."""
+WRITABLE_IN_PORT = 0x00000002
+"""OpenFlow lets no action set `in_port`, but Open vSwitch does under this header of its own."""
 METER_FLAGS = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
 NOT_AS_WE_WROTE = -1
 """Makes a rule or meter that was read equal to none that we want."""

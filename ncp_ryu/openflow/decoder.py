@@ -30,12 +30,21 @@ from ncp_ryu.control.base.rules import (
 )
 from ncp_ryu.model.labels import mac_text
 from ncp_ryu.openflow import encoder
-from ncp_ryu.openflow.codec import COOKIE_MASK, GROUPS, NOT_AS_WE_WROTE, OXM_HEADERS, is_ours
+from ncp_ryu.openflow.codec import (
+    COOKIE_MASK,
+    GROUPS,
+    NOT_AS_WE_WROTE,
+    OXM_HEADERS,
+    WRITABLE_IN_PORT,
+    is_ours,
+)
 
 _FLOW_STATS = struct.Struct("!HB9xHI6xQQQ")
 _FLOW_REMOVED = struct.Struct("!8xQHxB12xQQ")
 _TYPE_AND_SIZE = struct.Struct("!HH")
-_NAMES = {header >> 9: name for name, header in OXM_HEADERS.items()}
+_NAMES = {
+    header >> 9: name for name, header in [*OXM_HEADERS.items(), ("in_port", WRITABLE_IN_PORT)]
+}
 _UNPARSED = {
     ofp.OFPMP_FLOW: parser.OFPFlowStatsReply,
     ofp.OFPMP_GROUP_DESC: parser.OFPGroupDescStatsReply,

@@ -24,7 +24,14 @@ from ncp_ryu.control.base.rules import (
     Value,
 )
 from ncp_ryu.model.labels import BOUNCED
-from ncp_ryu.openflow.codec import COOKIE, COOKIE_MASK, GROUPS, METER_FLAGS, OXM_HEADERS
+from ncp_ryu.openflow.codec import (
+    COOKIE,
+    COOKIE_MASK,
+    GROUPS,
+    METER_FLAGS,
+    OXM_HEADERS,
+    WRITABLE_IN_PORT,
+)
 
 _HEADER = struct.Struct("!BBHI")
 _FLOW_MOD = struct.Struct("!QQBB4xHIIIH2x")
@@ -69,12 +76,14 @@ def change(xid: int, change: Change) -> bytes:
 
 @lru_cache(maxsize=256)
 def group(port: int) -> bytes:
-    """The type, id and buckets of a port's group. A bucket that watches no port is always live."""
+    """The type, id and buckets of a port's group."""
+    if not port:
+        return struct.pack("!BxI", ofp.OFPGT_INDIRECT, GROUPS) + _bucket(b"")
     bounce = _set_field(("in_port", port)) + _set_field(("eth_src", BOUNCED))
-    buckets = {port: _output(port), ofp.OFPP_ANY: bounce + _output(ofp.OFPP_TABLE)}
-    return struct.pack("!BxI", ofp.OFPGT_FF, GROUPS | port) + b"".join(
-        struct.pack("!HHII4x", 16 + len(actions), 0, watched, ofp.OFPG_ANY) + actions
-        for watched, actions in buckets.items()
+    return (
+        struct.pack("!BxI", ofp.OFPGT_FF, GROUPS | port)
+        + _bucket(_output(port), watch_port=port)
+        + _bucket(bounce + _output(ofp.OFPP_TABLE), watch_group=GROUPS)
     )
 
 
@@ -125,8 +134,15 @@ def _oxm(field: tuple[str, Value]) -> bytes:
     return (header << 8 * size | value).to_bytes(4 + size, "big")
 
 
+def _bucket(
+    actions: bytes, watch_port: int = ofp.OFPP_ANY, watch_group: int = ofp.OFPG_ANY
+) -> bytes:
+    return struct.pack("!HHII4x", 16 + len(actions), 0, watch_port, watch_group) + actions
+
+
 def _set_field(field: tuple[str, Value]) -> bytes:
-    entry = _oxm(field)
+    is_port = field[0] == "in_port"
+    entry = struct.pack("!IH", WRITABLE_IN_PORT, field[1]) if is_port else _oxm(field)
     entry += _padding(entry)
     return struct.pack("!HH", ofp.OFPAT_SET_FIELD, 4 + len(entry)) + entry
 

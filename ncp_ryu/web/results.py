@@ -47,6 +47,8 @@ class Chain(Result):
     delay: Optional[Ms]
     mtu: Optional[int]
     enforced: bool
+    protected: Annotated[bool, Field(description="Each link that it crosses has a detour ready.")]
+    on_detour: Annotated[bool, Field(description="A link is down, and a detour carries it.")]
 
 
 class FunctionStats(Result):
@@ -72,6 +74,7 @@ class Stats(Result):
 class SwitchHop(Result):
     switch: str
     in_port: int
+    detour: Optional[bool] = None
 
 
 class FunctionHop(Result):

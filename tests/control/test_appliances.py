@@ -147,6 +147,11 @@ def test_a_slow_switch_and_a_restart_raise_no_false_alarm(net):
 
 
 def test_a_store_of_format_2_with_an_appliance_and_a_vlan_is_taken_up_without_a_change(net):
+    for switch in net.switches.values():  # it has no record of groups
+        switch.offers_groups = False
+        switch.wipe()
+        net.connect(switch.name)
+    net.run(1)
     fill_with_a_vlan(net)
     before, changes = net.snapshot(), net.changes
     restart_on(net, FORMAT_2)

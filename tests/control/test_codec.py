@@ -18,7 +18,9 @@ from ncp_ryu.control.base.rules import (
     Table,
     fields,
 )
+from ncp_ryu.control.base.version import Hop
 from ncp_ryu.control.compile import classifier, pipeline
+from ncp_ryu.control.compile.detours import compile_detour
 from ncp_ryu.model.request import Request
 from ncp_ryu.model.schema import parse
 from ncp_ryu.openflow import codec, decoder, encoder
@@ -31,6 +33,7 @@ MATCHES = [
     request(version=6, match={"protocol": 47, "source": "::/96"}),
     request(match={"protocol": 0}),
 ]
+DETOUR = (Hop("s1", 1, 2), Hop("s3", 1, 2), Hop("s2", 2, 1))
 RULES = {
     "fixed": [*pipeline.fixed_rules(True), pipeline.MASK_TEST, *pipeline.trunk_rules(3, False)],
     "senders": [*pipeline.sender_rules(1, 5, 0x0A000001, 4), *pipeline.sender_rules(1, 5, 9, 6)],
@@ -41,6 +44,7 @@ RULES = {
         pipeline.route_rule(5, 100)._replace(output=1, vlan=POP),
     ],
     "hops": [Rule(Table.STEER, 9, fields(eth_dst=1, in_port=2), FAILOVER | 3)],
+    "detours": [rule for _, rule in compile_detour(DETOUR, [7, None])],
     "entries": [
         Rule(Table.CLASSIFY, 9, fields(**match), IN_PORT, None, 7, fields(eth_dst=1, eth_src=2), 44)
         for each in MATCHES

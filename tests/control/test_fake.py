@@ -11,7 +11,7 @@ from tests.fake.switch import Meter
 
 
 def steering_rule(net):
-    return next(flow for flow in net.switches["s2"].flows(invariants.STEER) if flow.actions)
+    return next(flow for flow in net.switches["s2"].flows(invariants.STEER) if flow.groups)
 
 
 HARMS = {

@@ -85,7 +85,7 @@ def test_a_kill_at_any_step_leaves_one_whole_version(build, square, method, para
                 running = arrives
         assert {c["state"] for c in invariants.check(net)} == {"active"}
         found = listed(net)
-        assert found["other"] == bystander
+        assert found["other"] == {**bystander, "protected": method != "repair"}
         if call in client.answers:
             assert found.get("web") == (after and client.answers[call]["result"])
         elif method == "repair":

@@ -32,7 +32,14 @@ class Life(RuleBasedStateMachine):
     def build(self, seed, default_forwarding):
         self.folder = tempfile.TemporaryDirectory()
         config = {"default_forwarding": default_forwarding}
-        self.net = Network(generated(seed, SIZE), Path(self.folder.name), seed=seed, config=config)
+        switches = {"s2": {"groups": seed % 4 > 0}}
+        self.net = Network(
+            generated(seed, SIZE),
+            Path(self.folder.name),
+            seed=seed,
+            config=config,
+            switches=switches,
+        )
         self.calls, self.foreign, self.asked = {}, [], []
         # For each name, the requests that may be in force. None stands for no chain.
         self.possible = {f"c{number}": [None] for number in range(4)}
@@ -108,6 +115,18 @@ class Life(RuleBasedStateMachine):
             switch.delete_meter(flow.meter) if flow.meter else switch.delete(flow)
         self.go_on(then)
 
+    @rule(pick=picks, which=picks, then=afterwards)
+    def delete_group_by_hand(self, pick, which, then):
+        switch = _pick(self.net.switches.values(), pick)
+        if switch.groups:
+            switch.delete_group(_pick(switch.groups, which))
+        self.go_on(then)
+
+    @rule(pick=picks, then=afterwards)
+    def refuse_groups(self, pick, then):
+        _pick(self.net.switches.values(), pick).rejects = lambda item: hasattr(item, "buckets")
+        self.go_on(then)
+
     @rule(pick=picks, how=st.sampled_from(["kill", "reboot", "stop"]), then=afterwards)
     def restart_agent(self, pick, how, then):
         agent = _pick(self.net.agents.values(), pick)
@@ -170,14 +189,16 @@ class Life(RuleBasedStateMachine):
         self.foreign.append((switch, added))
         self.go_on(then)
 
-    @rule(pick=picks, kind=st.sampled_from([1, 2, 10]), then=afterwards)
+    @rule(pick=picks, kind=st.sampled_from([1, 2, 7, 10]), then=afterwards)
     def fail_a_reading(self, pick, kind, then):
         _pick(self.net.switches.values(), pick).failing_reads[:] = [kind]
         self.go_on(then)
 
-    @rule(late=st.sets(picks, max_size=2), then=afterwards)
-    def restart(self, late, then):
+    @rule(late=st.sets(picks, max_size=2), cuts=st.sets(picks, max_size=2), then=afterwards)
+    def restart(self, late, cuts, then):
         self.net.kill()
+        for pick in cuts:
+            self.net.cut(_pick(self.net.wires.values(), pick))
         self.calls.clear()
         self.net.start(without=[_pick(self.net.connections, pick) for pick in late])
         self.go_on(then)
@@ -262,6 +283,8 @@ class Life(RuleBasedStateMachine):
             self.go_on(0.5)
         self.go_on(0.5)
         chains = {chain["name"]: chain for chain in invariants.check(net)}
+        if all(chain["state"] != "pending" for chain in chains.values()):
+            invariants.check_groups(net)
         assert not self.calls
         assert [c for c in chains.values() if _is_unsettled(c["state"], c.get("reason"))] == []
         for name, requests in self.possible.items():

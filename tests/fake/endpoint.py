@@ -46,9 +46,10 @@ class Endpoint:
         else:
             self.inbox.append(packets.untag(frame))
             return
+        # Neighbour discovery gives the MAC in an option, after the target.
+        option = packets.untag(frame)[80:86]
+        mac = fields.get("arp_sha", int.from_bytes(option, "big") or fields["eth_src"])
         if not asks:
-            self.neighbours[str(subject)] = fields.get("arp_sha", fields["eth_src"])
+            self.neighbours[str(subject)] = mac
         elif subject in (ip_address(self.ip), ip_address(self.ip6)):
-            self.emit(
-                packets.answer(self.mac, subject, fields.get("arp_sha", fields["eth_src"]), sender)
-            )
+            self.emit(packets.answer(self.mac, subject, mac, sender))

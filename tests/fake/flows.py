@@ -177,6 +177,8 @@ def read_actions(data):
             actions.append(("group", int.from_bytes(body, "big")))
         elif kind == 25:
             (name, _), value, _, _ = _field(body, 0)
+            if name == "in_port" and any(body[:2]):  # Open vSwitch takes only its own header
+                raise Rejected(2, 15)
             actions.append((name, value))
         else:
             raise Rejected(2, 0)
@@ -184,10 +186,10 @@ def read_actions(data):
 
 
 def read_buckets(data):
-    """Each as the port that it watches, and its actions."""
+    """Each as the port and the group that it watches, and its actions."""
     while data:
-        size, watched = struct.unpack_from("!H2xI", data)
-        yield watched, read_actions(data[16:size])
+        size, port, group = struct.unpack_from("!H2xII", data)
+        yield port, group, read_actions(data[16:size])
         data = data[size:]
 
 

@@ -20,6 +20,9 @@ def check(net):
     for chain in chains:
         if chain["state"] == "active":
             check_steering(net, chain, chains)
+            assert not chain["on_detour"], chain
+        if chain["state"] == "active" and chain["protected"]:
+            check_protection(net, chain)
     check_orphans(net, chains, view)
     assert not net.errors, net.errors[0]
     return chains
@@ -81,6 +84,42 @@ def check_steering(net, chain, chains=()):
             assert back.hops == [*hops[::-1], source.name], (chain, back)
             assert back.functions == there.functions[::-1]
             assert back.frame == destination.packet(source, **_reversed(fields))
+
+
+def check_protection(net, chain):
+    """Whichever of its links is cut, the switches alone deliver its packets as before."""
+    request = chain["request"]
+    source, destination = (endpoint_at(net, request[end]) for end in ("source", "destination"))
+    fields = next(corners(request))
+    frames = {source: source.packet(destination, **fields)}
+    if request["symmetric"] and not _nats(request):
+        frames[destination] = destination.packet(source, **_reversed(fields))
+    pairs = {pair for leg in chain["legs"] for pair in zip(leg["path"], leg["path"][1:])}
+    for sender, frame in frames.items():
+        whole = net.trace(sender, frame)
+        if {spec.get("chain") for _, spec in whole.functions} <= {chain["name"], None}:
+            for wire in [wire for pair in pairs for wire in net.between(*pair) if wire.up]:
+                with net.unnoticed_cuts(wire):
+                    seen = net.trace(sender, frame)
+                assert (seen.functions, seen.frame) == (whole.functions, whole.frame), (wire, seen)
+
+
+def detour_rules(net):
+    """Each with its switch."""
+    found = ((switch, flow) for switch in net.switches.values() for flow in switch.flows(STEER))
+    return [(switch, flow) for switch, flow in found if flow.match.keys() == {"in_port", "eth_src"}]
+
+
+def check_groups(net):
+    """Once chains have left the lost links, groups and detours are only on those that remain."""
+    view = net.call("network.get")
+    for shown in view["switches"]:
+        switch = net.switches[shown["name"]]
+        linked = {link["source_port"] for link in view["links"] if link["source"] == switch.name}
+        ours = {number & 0xFFFF for number in switch.groups if number >> 16 == OUR_COOKIE}
+        assert ours <= {0, 1, *linked}, (switch.name, ours)
+        for flow in (flow for on, flow in detour_rules(net) if on is switch):
+            assert flow.match["in_port"][0] in linked, (switch.name, flow)
 
 
 def check_orphans(net, chains, view):

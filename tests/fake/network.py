@@ -10,6 +10,7 @@ import itertools
 import logging
 import random
 from collections import deque
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -217,6 +218,22 @@ class Network:
         wire.silent = False
         self._set_carrier(wire, up=True)
 
+    @contextmanager
+    def unnoticed_cuts(self, *wires):
+        """For the block, working links have their ports down. The controller is not told."""
+
+        def set_all(up):
+            for wire in wires:
+                wire.up = up
+                for name, port in wire.ends:
+                    self.switches[name].ports[port] = up, self.switches[name].ports[port][1]
+
+        set_all(False)
+        try:
+            yield
+        finally:
+            set_all(True)
+
     def move(self, name, switch):
         """Plug an endpoint or a host into a new port."""
         leaves_a_hub = name in self.hubs
@@ -279,7 +296,7 @@ class Network:
 
     @property
     def changes(self):
-        """How many flow-mods, meter-mods, starts and stops have been carried out."""
+        """How many changes to switches, starts and stops have been carried out."""
         calls = (a.calls[f"instance.{verb}"] for a in self.agents.values() for verb in _VERBS)
         return sum(switch.changes for switch in self.switches.values()) + sum(calls)
 
@@ -327,7 +344,7 @@ class Network:
             if outputs[0][2].table == FLOOD:
                 return self._flooded(trace, name, outputs)
             assert len(outputs) == 1, f"{name} copies the frame: {outputs}"
-            port, frame, _ = outputs[0]
+            port, frame = outputs[0][:2]
             if port == CONTROLLER:
                 trace.outcome = "punted"
             end = name, port

@@ -11,7 +11,7 @@ IN_PORT, TABLE, CONTROLLER, ALL = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD, 0xFFFFFFFF
 HELLO, ERROR, ECHO, FEATURES, SET_CONFIG = 0, 1, 2, 5, 9
 PACKET_IN, FLOW_REMOVED, PORT_STATUS, PACKET_OUT, FLOW_MOD = 10, 11, 12, 13, 14
 GROUP_MOD, MULTIPART, BARRIER, METER_MOD = 15, 18, 20, 29
-FAST_FAILOVER = 3
+INDIRECT, FAST_FAILOVER = 2, 3
 TABLES = 8
 
 _TABLE_FULL, _METER_EXISTS, _INVALID_METER, _UNKNOWN_METER = (5, 1), (12, 1), (12, 2), (12, 3)
@@ -44,7 +44,7 @@ class Meter:
 
 @dataclass
 class Group:
-    """Only fast failover. `raw` is its type, id and buckets, as they were sent."""
+    """Fast failover, or indirect. `raw` is its type, id and buckets, as they were sent."""
 
     id: int
     buckets: tuple
@@ -104,10 +104,10 @@ class Switch:
     # The data plane
 
     def receive(self, port, frame):
-        self._output(self.forward(port, frame), port)
+        self._output(self.forward(port, frame))
 
     def forward(self, in_port, frame, *, live=True):
-        """Where a frame goes, as (port, frame, flow). Unless `live`, nothing counts or meters."""
+        """Where a frame goes, as (port, frame, flow, in_port). Only if `live` is it counted."""
         outputs, table = [], 0
         fields = {**packets.read(frame), "in_port": in_port}
         while table is not None and (flow := self.tables[table].look_up(fields)):
@@ -190,7 +190,7 @@ class Switch:
             outputs = []
             actions = flows.read_actions(body[16 : 16 + size])
             self._act(actions, body[16 + size :], {"in_port": in_port}, None, outputs, True)
-            self._output(outputs, in_port)
+            self._output(outputs)
         elif kind == FLOW_MOD:
             self._flow_mod(body)
         elif kind == METER_MOD:
@@ -260,7 +260,9 @@ class Switch:
                 self.delete_group(number)
             return
         group = Group(number, tuple(flows.read_buckets(body[8:])), body[2:])
-        if kind != FAST_FAILOVER or self.rejects(group):
+        if kind == FAST_FAILOVER and any(bucket[:2] == (ALL, ALL) for bucket in group.buckets):
+            raise Rejected(6, 1)
+        if kind not in (INDIRECT, FAST_FAILOVER) or self.rejects(group):
             raise Rejected(*_OUT_OF_GROUPS)
         if (number in self.groups) != (command == 1):
             raise Rejected(*(_UNKNOWN_GROUP if command else _GROUP_EXISTS))
@@ -314,10 +316,7 @@ class Switch:
             if name in ("push", "pop"):
                 frame = packets.tag(frame, 0) if name == "push" else packets.untag(frame)
             elif name == "group":
-                for watched, bucket in self.groups[value].buckets:
-                    if watched == ALL or self.ports.get(watched, [False])[0]:
-                        self._act(bucket, frame, dict(fields), flow, outputs, live)
-                        break
+                self._act(self._live_bucket(value) or (), frame, dict(fields), flow, outputs, live)
             elif name == "in_port":
                 fields[name] = value
             elif name != "output":
@@ -326,11 +325,18 @@ class Switch:
             elif value == TABLE:
                 outputs += self.forward(in_port, frame, live=live)
             elif value != in_port:
-                outputs.append((in_port if value == IN_PORT else value, frame, flow))
+                outputs.append((in_port if value == IN_PORT else value, frame, flow, in_port))
         return frame
 
-    def _output(self, outputs, in_port):
-        for port, frame, flow in outputs:
+    def _live_bucket(self, number):
+        for port, group, actions in self.groups[number].buckets if number in self.groups else ():
+            is_up = self.ports.get(port, [False])[0]
+            if port == group == ALL or is_up or self._live_bucket(group) is not None:
+                return actions
+        return None
+
+    def _output(self, outputs):
+        for port, frame, flow, in_port in outputs:
             if port == CONTROLLER:
                 table, cookie = (flow.table, flow.cookie) if flow else (0, (1 << 64) - 1)
                 head = struct.pack("!IHBBQ", ALL, len(frame), 1, table, cookie)

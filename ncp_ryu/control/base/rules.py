@@ -11,7 +11,7 @@ from ncp_ryu.control.base.loop import Future
 IN_PORT, TABLE, CONTROLLER, LOCAL = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD, 0xFFFFFFFE
 FAILOVER = 1 << 32
 """Added to a port in a rule's output: send by that port's `Group`."""
-GROUP_PORTS = range(1, 1 << 16)
+GROUP_PORTS = range(1, 0xFF00)
 PUSH, POP = 1, -1
 VLAN_PRESENT = 0x1000
 TAP_TAG = 1 << 32
@@ -93,6 +93,8 @@ class Group(NamedTuple):
 
     Otherwise it hands the packet back to the first table, as if it had come in by that port, with
     `labels.BOUNCED` as its source. A bucket can have no meter, but the rule that takes over can.
+
+    Each bucket must watch something, so the second watches group 0, which is always live.
     """
 
     port: int

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -57,6 +58,16 @@ class Hop(NamedTuple):
     out_port: int
 
 
+Place = tuple[str, int]
+"""A switch, and one of its ports."""
+Detour = tuple[Hop, ...]
+"""A way round a link. Its first input and its last output are the ports of that link."""
+
+
+def reverse(hops: tuple[Hop, ...]) -> tuple[Hop, ...]:
+    return tuple(Hop(hop.switch, hop.out_port, hop.in_port) for hop in hops[::-1])
+
+
 class Policer(NamedTuple):
     """The meter at the start of a leg, in one direction."""
 
@@ -80,6 +91,8 @@ class Route:
     usage: Usage
     appliances: tuple[int, ...] = ()
     """The positions of the functions that are on appliances. Those have numbers, but no agent."""
+    ungrouped: tuple[str, ...] = ()
+    """The switches that had no groups for it. They send its packets straight to their ports."""
 
     @cached_property
     def switches(self) -> list[str]:
@@ -93,8 +106,14 @@ class Route:
 
     def hops(self, leg: int, backward: bool) -> tuple[Hop, ...]:
         """A leg as the packets of one direction cross it."""
-        hops = self.legs[leg]
-        return tuple(Hop(h.switch, h.out_port, h.in_port) for h in hops[::-1]) if backward else hops
+        return reverse(self.legs[leg]) if backward else self.legs[leg]
+
+    def links(self, backward: bool = False) -> Iterator[tuple[Place, Place]]:
+        """The ports by which packets leave a switch and reach the next."""
+        for leg in self.legs:
+            for a, b in zip(leg, leg[1:]):
+                ends = (a.switch, a.out_port), (b.switch, b.in_port)
+                yield ends[::-1] if backward else ends
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,13 @@ from collections.abc import Hashable, Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
-from ncp_ryu.control.base.version import End, Route, Version, addresses
+from ncp_ryu.control.base.version import End, Hop, Route, Version, addresses
 from ncp_ryu.control.compile.foreign import overruled
 from ncp_ryu.control.compile.steering import compile_rules
 from ncp_ryu.control.network.endpoints import Endpoints
 from ncp_ryu.control.network.mtu import route_mtu
 from ncp_ryu.control.network.topology import Topology
+from ncp_ryu.control.reconcile.detours import Detours
 from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.control.reconcile.instances import Instances
 from ncp_ryu.errors import Refusal
@@ -36,6 +37,8 @@ class Fault(NamedTuple):
     instance: int | None = None
     shared: bool = False
     """Whether it may end when another chain gives way."""
+    detour_delay: int | None = None
+    """If detours take the packets round this fault, the longest that one of them takes."""
 
 
 def obstacle(request: Request, source: End, destination: End) -> Refusal | None:
@@ -56,8 +59,14 @@ def obstacle(request: Request, source: End, destination: End) -> Refusal | None:
 
 class Diagnosis:
     def __init__(
-        self, topology: Topology, endpoints: Endpoints, flows: Flows, instances: Instances
+        self,
+        topology: Topology,
+        endpoints: Endpoints,
+        flows: Flows,
+        instances: Instances,
+        detours: Detours,
     ) -> None:
+        self.detours = detours
         self._topology = topology
         self._endpoints = endpoints
         self._flows = flows
@@ -69,7 +78,7 @@ class Diagnosis:
         assert route
         faults = [
             *self._switches(version, route),
-            *self._links(route),
+            *self._links(version, route),
             *self._ends(version),
             *self._functions(version, route),
             *self._promises(version, route),
@@ -117,16 +126,26 @@ class Diagnosis:
         if found := overruled(version, self._flows.rivals):
             yield Fault(Severity.OVERRULED, found[1])
 
-    def _links(self, route: Route) -> Iterator[Fault]:
+    def _links(self, version: Version, route: Route) -> Iterator[Fault]:
         for leg in route.legs:
             for a, b in zip(leg, leg[1:]):
                 port = self._topology.port(a.switch, a.out_port)
                 peer = port and port.peer
                 if not peer or peer.number != b.in_port or peer.switch.name != b.switch:
-                    yield Fault(Severity.BROKEN, f"the link from {a.switch} to {b.switch} is down")
+                    yield from self._lost_link(version, a, b)
                 elif not peer.confirmed:
                     text = f"the link from {a.switch} to {b.switch} is not confirmed"
                     yield Fault(Severity.DOUBT, text)
+
+    def _lost_link(self, version: Version, a: Hop, b: Hop) -> Iterator[Fault]:
+        link = f"the link from {a.switch} to {b.switch}"
+        detours = self.detours.taken(version, (a.switch, a.out_port), (b.switch, b.in_port))
+        delay = max(map(self._topology.delay_along, detours), default=None)
+        yield Fault(Severity.BROKEN, f"{link} is down", detour_delay=delay)
+        # After a restart, the way that works now may be the last to be confirmed.
+        ports = (self._topology.port(h.switch, h.out_port) for way in detours for h in way[:-1])
+        if not all(port and port.confirmed for port in ports):
+            yield Fault(Severity.DOUBT, f"the detour round {link} is not confirmed")
 
     def _ends(self, version: Version) -> Iterator[Fault]:
         if refusal := obstacle(version.request, *version.ends):  # an earlier release accepted it

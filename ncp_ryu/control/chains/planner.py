@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Callable
 
@@ -29,6 +30,7 @@ from ncp_ryu.control.compile import classifier
 from ncp_ryu.control.network.endpoints import Endpoint, Endpoints
 from ncp_ryu.control.network.parts import ComputeHost, Port
 from ncp_ryu.control.network.topology import Topology
+from ncp_ryu.control.reconcile.detours import Detours
 from ncp_ryu.control.reconcile.instances import Instances
 from ncp_ryu.errors import Refusal, nearest
 from ncp_ryu.model.ledger import Ledger
@@ -61,10 +63,12 @@ class Planner:
         matches: Matches,
         allocator: Allocator,
         policers: Policers,
+        detours: Detours,
         quarantine: Quarantine,
         offload: Offload,
     ) -> None:
-        self.policers = policers
+        self._policers = policers
+        self._detours = detours
         self._loop = loop
         self._topology = topology
         self._ledger = topology.ledger
@@ -149,7 +153,7 @@ class Planner:
 
         source, destination = map(self._endpoint, addresses(request))
         legs = tuple(self._legs(placement, source.port, destination.port))
-        policers, policed = self.policers.choose(request, legs, old)
+        policers, policed = self._policers.choose(request, legs, old)
         instances = []
         for at, host in enumerate(placement.hosts):
             was_on, number = running.get(at, ("", 0))
@@ -160,6 +164,8 @@ class Planner:
         route = Route(
             lane, placement.hosts, tuple(instances), legs, policers, policed, usage, appliances
         )
+        if lacking := self._detours.ungrouped:
+            route = replace(route, ungrouped=tuple(s for s in route.switches if s in lacking))
         number = old.number if old else self._allocator.next()
         return Version(
             number, request, algorithm, (source.end, destination.end), route, None, optimal
@@ -206,6 +212,11 @@ class Planner:
         """Nobody would tell an appliance of a function's params, so it cannot take one with any."""
         kinds = {f.type for f in request.functions if f.params not in ({}, _PLAIN_FIREWALL)}
         return [Part("host", box.name) for box in self._topology.appliances if box.type in kinds]
+
+    def could_improve(self, version: Version) -> bool:
+        """Whether a chain that has lacked a meter or a group could have it now."""
+        lacked = version.route.ungrouped if version.route else ()
+        return not self._detours.ungrouped.issuperset(lacked) or self._policers.could_add(version)
 
     def delay(self, version: Version) -> float:
         """Seconds that packets spend on a version's links."""

@@ -6,6 +6,7 @@ host are placed again, and failing that, all of them. If nothing works the chain
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
@@ -46,8 +47,8 @@ class Repair:
         """By chain and host, when a function last failed there, or until when it is shunned."""
 
     def could_improve(self, chain: Chain) -> bool:
-        """Whether a chain with no faults could be better off: it has lacked a meter till now."""
-        return self._planner.policers.could_add(chain.version)
+        """Whether a chain with no faults could be better off: it has lacked something till now."""
+        return self._planner.could_improve(chain.version)
 
     async def mend(self, chain: Chain) -> None:
         """Give a chain a working route, leave it to wait, or take it down. Call in its turn."""
@@ -82,7 +83,7 @@ class Repair:
                 continue
             try:
                 why = faults[0].text if faults else None if old.route else "being placed again"
-                await self._change(chain, new, why, hurry=_is_broken(faults))
+                await self._change(chain, new, why, faults)
             except Refusal as failure:
                 if "host" in failure.data:
                     self._trouble(chain)[failure.data["host"]] = self._loop.now + SHUN
@@ -126,15 +127,20 @@ class Repair:
         return self._troubles.setdefault(chain, {})
 
     async def _change(
-        self, chain: Chain, new: Version, why: str | None, *, hurry: bool = False
+        self, chain: Chain, new: Version, why: str | None, faults: Sequence[Fault] = ()
     ) -> None:
+        """A chain that detours carry is losing nothing, so it moves with an update's care."""
+        hurry = any(f.severity == Severity.BROKEN and f.detour_delay is None for f in faults)
+        drain = DRAIN
+        if not hurry and (delays := [f.detour_delay for f in faults if f.detour_delay is not None]):
+            drain += self._planner.delay(chain.version) + sum(delays) / 1e9
         done: Future[None] = Future(self._loop)
         self._changing[done] = None
         self._registry.occupy(chain, why)
         if hurry:  # should we crash halfway, the broken version is not worth returning to
             self._registry.note(new)
         try:
-            await self._rollout.change(chain, new, DRAIN, repair=True, hurry=hurry)
+            await self._rollout.change(chain, new, drain, repair=True, hurry=hurry)
         except Refusal:
             if hurry:
                 self._registry.note(chain.version)

@@ -131,7 +131,8 @@ class Watch:
 
     def _wait_if_lacking(self, chain: Chain, faults: list[Fault]) -> None:
         route = chain.version.route
-        if not route or not route.policed or _needs_mending(faults):
+        lacking = not route or not route.policed or self._repair.could_improve(chain)
+        if lacking or _needs_mending(faults):
             self._waiting[chain] = None
             self._retry_within(RETRY_INTERVAL)
 

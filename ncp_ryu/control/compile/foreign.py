@@ -7,7 +7,7 @@ from ipaddress import ip_network
 
 from ncp_ryu.control.base.frames import IPV4, IPV6
 from ncp_ryu.control.base.rules import ForeignRule, Table, Value
-from ncp_ryu.control.base.version import Route, Version
+from ncp_ryu.control.base.version import Detour, Route, Version
 from ncp_ryu.control.compile import classifier, guards, pipeline, steering
 from ncp_ryu.model import labels
 from ncp_ryu.model.match import ALL_PORTS, Match
@@ -38,6 +38,21 @@ def overruled(
                     why = f"a foreign rule on switch {switch} can take its packets: {rule.text}"
                     return switch, why
     return None
+
+
+def is_overruled_on(
+    detour: Detour, version: Version, rivals: Mapping[str, Sequence[ForeignRule]]
+) -> bool:
+    """The same question of a detour."""
+    marked = (labels.MARKS, labels.MARKS_MASK)
+    return any(
+        rule.priority >= ours.get(rule.table, 1 << 16)
+        and _can_match(rule, {**packets, "in_port": hop.in_port, "eth_src": marked})
+        for hop in detour
+        for rule in rivals.get(hop.switch, ())
+        for _, ours, packets in (_arrivals(version, version.route) if version.route else ())
+        if Table.STEER in ours
+    )
 
 
 def _arrivals(

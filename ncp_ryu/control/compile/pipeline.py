@@ -14,7 +14,16 @@ from ncp_ryu.control.base.frames import (
     SOLICITATION,
     VLAN_TAGS,
 )
-from ncp_ryu.control.base.rules import CONTROLLER, Rule, Table, Value, fields, on_vlan, to_ports
+from ncp_ryu.control.base.rules import (
+    CONTROLLER,
+    Group,
+    Rule,
+    Table,
+    Value,
+    fields,
+    on_vlan,
+    to_ports,
+)
 from ncp_ryu.model import labels, lldp
 from ncp_ryu.model.request import MAX_PRIORITY
 
@@ -25,10 +34,12 @@ MISS = 1
 # ADMIT
 KNOWN_SOURCE = 2
 CAPTURE, UNKNOWN_SENDER, TRUNK, KNOWN_SENDER, NAT_ASKED, NAT_ARP = range(65520, 65526)
+BOUNCED = NAT_ARP  # which takes only ARP
 LABEL, STACKED_TAGS, PROBES, FIRST_TAP, TAP, LAST_TAP = range(65526, 65532)
 
 # STEER
 ERRORS, STEERING = 2, 65520  # STEERING is in FORWARD too, for the way into an appliance
+OFF_ITS_DETOUR, DETOUR = 65521, 65522
 
 # CLASSIFY. From STRAYS up there is one priority for each that a chain can have; from ENTRIES, two.
 EXEMPT, TOO_BIG, STRAYS = 2, 3, 5500
@@ -45,6 +56,9 @@ NO_FLOOD = 2
 
 MASK_TEST = Rule(Table.STEER, 2, fields(eth_type=0x0800, ip_proto=6, tcp_dst=(0x8000, 0x8000)))
 """Does nothing but show, by being accepted, that a switch can match masked ports."""
+
+FIXED_GROUPS = (Group(0), Group(1))
+"""All groups watch the first. The second shows, by being accepted, that a switch takes them."""
 
 FLOOD_UNKNOWN = Rule(Table.FORWARD, MISS, (), goto=Table.FLOOD)
 
@@ -64,6 +78,7 @@ def is_steering(rule: Rule) -> bool:
 def fixed_rules(default_forwarding: bool) -> Iterator[Rule]:
     label = (labels.LABELS, labels.PREFIX_MASK)
     ours = (labels.OURS, labels.PREFIX_MASK)
+    marked = (labels.MARKS, labels.MARKS_MASK)
 
     for kind in (lldp.ETHERTYPE, lldp.BRIDGED):
         yield Rule(Table.ADMIT, PROBES, fields(eth_type=kind), goto=Table.PUNT)
@@ -73,10 +88,15 @@ def fixed_rules(default_forwarding: bool) -> Iterator[Rule]:
     yield Rule(Table.ADMIT, LABEL, fields(eth_dst=label), goto=Table.STEER)
     for message in _NEIGHBOUR_MESSAGES:
         yield Rule(Table.ADMIT, UNKNOWN_SENDER, fields(**message), goto=Table.PUNT)
+        # These take detours too, or a chain's endpoints would soon forget each other's MACs.
+        yield Rule(Table.ADMIT, LABEL, fields(eth_src=marked, **message), goto=Table.STEER)
+    yield Rule(Table.ADMIT, BOUNCED, fields(eth_src=marked))  # any other frame needs its source
     yield Rule(Table.ADMIT, MISS, (), goto=Table.PUNT)
 
     for kind, icmp in ((IPV4, ICMP), (IPV6, ICMPV6)):
         yield Rule(Table.STEER, ERRORS, fields(eth_type=kind, ip_proto=icmp), goto=Table.PUNT)
+    # Or it could rejoin its chain before the dead link, and come round again.
+    yield Rule(Table.STEER, OFF_ITS_DETOUR, fields(eth_src=marked))
     yield Rule(Table.STEER, MISS, ())
     yield Rule(Table.CLASSIFY, MISS, (), goto=Table.FORWARD if default_forwarding else None)
 

@@ -4,7 +4,7 @@
 - *Paths* carry labelled packets from port to port. A label counts only on the port where it is
   expected, so no endpoint can enter midway. The last switch restores the real MACs. An appliance
   changes no label, so the port that a packet returns by tells that it has been through.
-- *Guards* and *captures* are in guards.py.
+- *Guards* and *captures* are in guards.py. A link is crossed by its port's group; see detours.py.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from ncp_ryu.control.base.rules import (
+    FAILOVER,
     IN_PORT,
     POP,
     PUSH,
@@ -117,6 +118,8 @@ def _steer(steering: Steering, version: Version, route: Route, backward: bool) -
             arriving = label_at(version, route, leg, backward, at)
             match: Fields = (("eth_dst", arriving), ("in_port", in_port))
             output = IN_PORT if out_port == in_port else out_port
+            if at < len(way) - 1 and switch not in route.ungrouped:
+                output = FAILOVER | out_port
             rule = Rule(Table.STEER, pipeline.STEERING, match, output)
             if at == 0 and left in route.appliances:  # do what an instance would have done
                 number = route.instances[left]

@@ -188,4 +188,5 @@ class PacketIns:
 
 def _is_a_machines(mac: int) -> bool:
     ours = mac & labels.PREFIX_MASK in (labels.LABELS, labels.OURS)
+    ours |= mac & labels.MARKS_MASK == labels.MARKS
     return bool(mac) and not ours and not frames.is_group(mac)

@@ -71,22 +71,31 @@ class Switches:
         self._topology.describe(switch, channel.max_meters, channel.ports)
         self._flows.amend("fixed", {(name, rule.key): rule for rule in self._fixed})
         self._flows.want(("mask test", name), [(name, pipeline.MASK_TEST)])
-        kept = [*self._fixed, *[pipeline.MASK_TEST] * switch.masks_ports]
-        await self._flows[name].connect(channel, kept)
+        groups = pipeline.FIXED_GROUPS * channel.offers_groups
+        self._flows.want(("group test", name), [(name, group) for group in groups])
+        masks = [pipeline.MASK_TEST] * switch.masks_ports
+        await self._flows[name].connect(
+            channel, [*self._fixed, *masks, *groups * switch.has_groups]
+        )
         if channel not in self._connected:
             return
 
         if self._flows[name].came_empty and (name in self._served or was_known):
             self._warn_of_lost_rules(name)
         self._served.add(name)
-        masks_ports = not self._flows.complaint([("mask test", name)], [name])
-        if not masks_ports:
-            self._flows.want(("mask test", name), [])
+        masks_ports = self._passed("mask test", name)
+        has_groups = channel.offers_groups and self._passed("group test", name)
         if not channel.max_meters:
             log.warning("%s has no meters: reservations through it are not enforced", name)
         if complaint := self._flows.complaint(["fixed"], [name]):
             log.error("%s, so it cannot carry chains", complaint[1])
-        self._topology.switch_ready(switch, channel, masks_ports)
+        self._topology.switch_ready(switch, channel, masks_ports, has_groups)
+
+    def _passed(self, test: str, name: str) -> bool:
+        """Whether a switch took what a test wants of it. If not, it is not asked again."""
+        if complaint := self._flows.complaint([(test, name)], [name]):
+            self._flows.want((test, name), [])
+        return not complaint
 
     def _set_aside(self, dpid: int, first: Channel, second: Channel) -> None:
         """It stays connected, or it would only come again, and has its turn when the first goes."""
@@ -121,7 +130,8 @@ class Switches:
             del self._channels[switch.dpid]
             self._flows[switch.name].disconnect()
             self._flows.amend("fixed", {(switch.name, rule.key): None for rule in self._fixed})
-            self._flows.want(("mask test", switch.name), [])
+            for test in ("mask test", "group test"):
+                self._flows.want((test, switch.name), [])
             self._topology.switch_lost(switch, why)
             for other in [c for c, dpid in self._duplicates.items() if dpid == switch.dpid]:
                 other.close("its datapath id is free now")

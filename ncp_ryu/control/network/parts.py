@@ -31,6 +31,7 @@ class Switch:
     """Only the ports that are up."""
     max_meters: int = 0
     masks_ports: bool = False
+    has_groups: bool = False
     channel: Channel | None = None
     """Set while the switch is ready."""
     avoided: bool = False

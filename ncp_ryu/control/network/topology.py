@@ -16,7 +16,7 @@ from ncp_ryu.control.base.changes import Changed, Changes
 from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.base.rules import Channel
-from ncp_ryu.control.base.version import Address, Route
+from ncp_ryu.control.base.version import Address, Hop, Route
 from ncp_ryu.control.network.parts import ComputeHost, Muted, Port, Switch
 from ncp_ryu.control.store.records import HostRecord, SwitchRecord
 from ncp_ryu.control.store.store import Store
@@ -108,11 +108,11 @@ class Topology:
         return amount(edge.delay) if edge else 0
 
     def route_delay(self, route: Route) -> int:
-        return sum(
-            self.delay((a.switch, a.out_port), (b.switch, b.in_port))
-            for leg in route.legs
-            for a, b in zip(leg, leg[1:])
-        )
+        return sum(map(self.delay_along, route.legs))
+
+    def delay_along(self, hops: tuple[Hop, ...]) -> int:
+        pairs = zip(hops, hops[1:])
+        return sum(self.delay((a.switch, a.out_port), (b.switch, b.in_port)) for a, b in pairs)
 
     @property
     def is_returning(self) -> bool:
@@ -131,6 +131,7 @@ class Topology:
         for name, record in records.items():
             switch = self.switch(int(name[1:]))
             switch.max_meters, switch.masks_ports = record.max_meters, record.masks_ports
+            switch.has_groups = record.has_groups
             switch.ports = {n: self._new_port(switch, n, s) for n, s in record.speeds.items()}
             self._await_return(switch, partial(self._forget, switch))
         for name, record in records.items():
@@ -169,7 +170,10 @@ class Topology:
             self.set_port(switch, number, speeds.get(number))
         self._announce(switch)
 
-    def switch_ready(self, switch: Switch, channel: Channel, masks_ports: bool) -> None:
+    def switch_ready(
+        self, switch: Switch, channel: Channel, masks_ports: bool, has_groups: bool
+    ) -> None:
+        switch.has_groups = has_groups
         switch.channel, switch.masks_ports, switch.avoided = channel, masks_ports, False
         self.ledger.add_switch(switch.name)
         self._events.emit("switch.up", name=switch.name)
@@ -372,6 +376,7 @@ class Topology:
             {port.number: port.peer.place for port in ports if port.peer},
             [port.number for port in ports if port.bridged],
             [port.number for port in ports if port.blocked],
+            switch.has_groups,
         )
         known = self.switches.get(switch.name) is switch
         self._store.note(SwitchRecord, switch.name, record if known else None)

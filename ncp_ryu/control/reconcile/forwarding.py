@@ -6,6 +6,8 @@ sent to it, or have the other end of one of its chains.
 
 A link with an ordinary switch in it is used only if floods use it too. That switch learns from
 both, and would drop frames if they came from different sides.
+
+A route crosses a link by its port's group, so that ARP and neighbour discovery take its detour.
 """
 
 from __future__ import annotations
@@ -14,11 +16,12 @@ from collections import Counter
 from collections.abc import Container, Hashable, Iterable
 
 from ncp_ryu.control.base.loop import Loop
-from ncp_ryu.control.base.rules import Rule, Table
+from ncp_ryu.control.base.rules import FAILOVER, Rule, Table
 from ncp_ryu.control.compile import pipeline
 from ncp_ryu.control.network.parts import Port, Switch
 from ncp_ryu.control.network.stations import Mac, Station, Stations
 from ncp_ryu.control.network.topology import Topology
+from ncp_ryu.control.reconcile.detours import Detours
 from ncp_ryu.control.reconcile.flooding import Flooding
 from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.control.reconcile.shares import Shares, meter_id
@@ -35,6 +38,7 @@ class Forwarding:
         flows: Flows,
         flooding: Flooding,
         shares: Shares,
+        detours: Detours,
     ) -> None:
         self._loop = loop
         self._topology = topology
@@ -42,12 +46,13 @@ class Forwarding:
         self._flows = flows
         self._flooding = flooding
         self._shares = shares
+        self._detours = detours
         self._was_small = True
         self._trees: dict[Switch, dict[Switch, Port]] = {}
         self._neighbours: dict[Switch, list[Port]] = {}
         self._routes: dict[Mac, dict[Switch, Port]] = {}
         self._peers: dict[Port, Port] = {}
-        self._traits: dict[Switch, tuple[bool, int]] = {}
+        self._traits: dict[Switch, tuple[bool, int, bool]] = {}
         self._stale: dict[Mac, None] = {}
         self._catching_up = False
         self._lingering: dict[tuple[str, int], None] = {}
@@ -117,18 +122,22 @@ class Forwarding:
             for each in self._topology.switches.values():
                 for port in each.ports.values():
                     self._ask_for_routes(port)
-        traits = (switch.avoided, switch.max_meters)
+        traits = (switch.avoided, switch.max_meters, switch.name in self._detours.ungrouped)
         if self._topology.switches.get(switch.name) is not switch:
             self._traits.pop(switch, None)
             self._reroute(self._stations.by_mac)
         elif (before := self._traits.get(switch)) != traits:
             self._traits[switch] = traits
             self._reroute(self._stations.by_mac)
-            if before and before[1] != switch.max_meters:
-                # At once, for a meter that is deleted takes its rules along.
+            if before and before[1:] != traits[1:]:
+                # At once, for a meter or group that is deleted takes its rules along.
                 for mac, routes in list(self._routes.items()):
                     if switch in routes:
                         self._follow(mac, {switch: routes.pop(switch)}, ())
+
+    def flows_changed(self, name: str) -> None:
+        if switch := self._topology.switches.get(name):
+            self.switch_changed(switch)
 
     def station_changed(self, mac: Mac) -> None:
         self._route(mac)
@@ -146,7 +155,7 @@ class Forwarding:
         self._trees.clear()
         self._stale.update(dict.fromkeys(macs))
         if not self._catching_up:
-            self._catching_up = True
+            self._catching_up = self._detours.routes_are_stale = True
             self._loop.supervise("forwarding", self._catch_up)
 
     async def _catch_up(self) -> None:
@@ -154,7 +163,8 @@ class Forwarding:
         while self._stale:
             self._route(next(iter(self._stale)))
             await self._loop.sleep(0)
-        self._catching_up = False
+        self._catching_up = self._detours.routes_are_stale = False
+        self._detours.let_go()
         for place in self._lingering:
             if not self._topology.port(*place):
                 self._shares.remove(*place)
@@ -190,8 +200,10 @@ class Forwarding:
         for switch, port in way.items():
             if routes.get(switch) is not port:
                 routes[switch] = port
+                grouped = port.peer and switch.name not in self._detours.ungrouped
+                output = FAILOVER | port.number if grouped else port.number
                 changes[switch.name, key] = Rule(
-                    *base[:3], port.number, meter=meter_id(switch, port.number)
+                    *base[:3], output, meter=meter_id(switch, port.number)
                 )
         if not routes:
             del self._routes[mac]
@@ -224,12 +236,12 @@ class Forwarding:
             }
         if root not in self._trees:
             tree = self._trees[root] = {}
-            queue, detours = [root], list[Switch]()
+            queue, last_resort = [root], list[Switch]()
             while queue:
                 for switch in queue:
                     for peer in self._neighbours.get(switch, ()):
                         if peer.switch is not root and peer.switch not in tree:
                             tree[peer.switch] = peer
-                            (detours if peer.switch.avoided else queue).append(peer.switch)
-                queue, detours = detours, []
+                            (last_resort if peer.switch.avoided else queue).append(peer.switch)
+                queue, last_resort = last_resort, []
         return self._trees[root]

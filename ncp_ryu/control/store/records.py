@@ -5,7 +5,8 @@ record, so a stricter check on requests never locks a stored chain out. A field 
 needs a default, and a new `FORMAT`.
 
     1  chain, switch, host, endpoint
-    2  adds counters and station; VLANs; appliances; a switch's bridged and blocked ports
+    2  adds counters and station; VLANs; appliances; a switch's bridged and blocked ports;
+       which switches have groups
 """
 
 from __future__ import annotations
@@ -51,6 +52,7 @@ class SwitchRecord(Record):
     peers: dict[Number, tuple[SwitchName, Number]]
     bridged: list[Number] = field(default_factory=list)
     blocked: list[Number] = field(default_factory=list)
+    has_groups: bool = False
 
     def check(self, name: str) -> None:
         _require(re.fullmatch(_SWITCH, name), "that is no switch's name")
@@ -165,10 +167,15 @@ class _Route(Record):
     ]
     """Cpu by host, and bandwidth by link."""
     appliances: tuple[Size, ...] = ()
+    ungrouped: Optional[tuple[SwitchName, ...]] = None
+    """None stands for all of its switches."""
 
     def revive(self) -> Route:
         legs = tuple(tuple(map(Hop._make, leg)) for leg in self.legs)
         policers = tuple(map(Policer._make, self.policers))
+        ungrouped = self.ungrouped
+        if ungrouped is None:
+            ungrouped = tuple(dict.fromkeys(hop.switch for leg in legs for hop in leg))
         return Route(
             self.lane,
             self.hosts,
@@ -178,6 +185,7 @@ class _Route(Record):
             self.policed,
             Usage(*self.usage),
             self.appliances,
+            ungrouped,
         )
 
 

@@ -49,6 +49,7 @@ class _Sighting(NamedTuple):
     switch: str
     in_port: int
     to_mac: int
+    by_detour: bool = False
 
 
 class Tracer:
@@ -73,7 +74,9 @@ class Tracer:
     def sighted(self, switch: str, in_port: int, frame: bytes) -> None:
         for token, (seen, last, arrived) in self._watching.items():
             if token in frame and len(seen) < 1000:
-                seen[_Sighting(switch, in_port, frames.ethernet(frame).destination)] = None
+                header = frames.ethernet(frame)
+                marked = header.source & labels.MARKS_MASK == labels.MARKS
+                seen[_Sighting(switch, in_port, header.destination, marked)] = None
                 if last in seen:
                     arrived.resolve(None)
 
@@ -233,8 +236,12 @@ def _follow(
             missed = (here, place, len(hops))
 
     for leg, sightings in enumerate(expected):
-        for each in sightings:
-            hop = {"switch": each.switch, "in_port": each.in_port}
+        for at, each in enumerate(sightings):
+            hop: Json = {"switch": each.switch, "in_port": each.in_port}
+            # A packet that finds its port down comes in again by that port, marked.
+            last = route.legs[leg][at - 1]
+            if at and _Sighting(last.switch, last.out_port, each.to_mac, True) in seen:
+                hop["detour"] = True
             visit(each.switch, hop if each in seen else None)
         if leg < len(route.hosts):
             kind, host = version.request.functions[leg].type, route.hosts[leg]
@@ -245,7 +252,7 @@ def _follow(
             visit(place, {"function": kind, "position": leg + 1, "host": host} if entered else None)
             if missed is None and not left:
                 return hops, f"{place} dropped the probe", leg + 1
-    strays = [each for each in seen if not any(each in leg for leg in expected)]
+    strays = [each for each in seen if not (each.by_detour or any(each in leg for leg in expected))]
     hops += [{"switch": each.switch, "in_port": each.in_port} for each in strays]
     if missed is None:
         return hops, None, None

@@ -18,10 +18,10 @@ export function drawList(chains, selected) {
   const words = byId("filter").value.toLowerCase().split(/\s+/).filter(Boolean);
   const found = chains.filter((chain) => words.every((word) => searchable(chain).includes(word)))
     .sort((a, b) => (a.state === "active") - (b.state === "active"));
-  fill(byId("chains"), found.slice(0, MOST_LISTED).map(({ name, state, request, functions }) =>
+  fill(byId("chains"), found.slice(0, MOST_LISTED).map(({ name, state, request, functions, on_detour }) =>
     html("li", {}, html("button", { "data-key": name, "aria-pressed": name === selected },
       html("b", {}, name), badge(state),
-      quiet(`${request.source} → ${request.destination} · ${functions.map(({ type }) => type).join(", ")}`)))));
+      quiet(`${request.source} → ${request.destination} · ${functions.map(({ type }) => type).join(", ")}${on_detour ? " · on a detour" : ""}`)))));
   let note = "";
   if (!chains.length) note = "There are no chains yet.";
   else if (!found.length) note = "No chain fits the filter.";
@@ -29,7 +29,7 @@ export function drawList(chains, selected) {
   byId("chains-note").textContent = note;
 }
 
-export function facts({ state, reason, delay, algorithm, enforced, mtu, request }) {
+export function facts({ state, reason, delay, algorithm, enforced, mtu, request, ...chain }) {
   const match = Object.entries(request.match ?? {}).filter(([, value]) => value !== null)
     .map(([field, value]) => `${field.replace("_", " ")} ${value}`);
   return [
@@ -42,8 +42,11 @@ export function facts({ state, reason, delay, algorithm, enforced, mtu, request 
       fact("Priority", number(request.priority ?? 0)),
       fact("MTU", mtu ? number(mtu) : "–"),
       fact("VLAN", request.vlan ? `${request.vlan}` : "none"),
+      fact("Protected", chain.protected ? "yes" : "no"),
       fact("Match", match.join(", ") || "all IP traffic")),
     reason && notice("bad", `Why it is ${state}`, reason),
+    chain.on_detour &&
+      notice("bad", "It is on a detour", "The switches take it round the lost link, with no reservation, until it has a new path."),
     state === "active" && !enforced &&
       notice("bad", "Its bandwidth is not enforced", "A switch on its way has no meter for it, or does not know a link's speed."),
   ];
