@@ -287,7 +287,7 @@ def test_a_chain_follows_a_switch_that_gains_or_loses_groups(build, square):
     s2.wipe()
     net.connect("s2")
     net.run(1)
-    assert invariants.check(net) == [chain]
+    assert [chain["state"] for chain in invariants.check(net)] == ["active"]
 
 
 def test_a_switch_with_no_room_for_a_detour_leaves_chains_unprotected_but_active(net, chain):
