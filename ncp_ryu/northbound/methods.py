@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import time
 from collections.abc import Awaitable
+from functools import partial
 from typing import Annotated, Any, Callable, NamedTuple, Optional
 from weakref import WeakSet
 
 from pydantic import Field
 
 from ncp_ryu.control.base.events import Signal
+from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.chains.registry import Chain
-from ncp_ryu.control.chains.service import Unreadable
+from ncp_ryu.control.chains.service import Chains, Unreadable
 from ncp_ryu.control.controller import Controller
 from ncp_ryu.control.views import Json, chain_view, network_view
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.request import MatchFields, Request
 from ncp_ryu.model.schema import Name, Schema, parse
+from ncp_ryu.northbound.office import Office
 
 MAX_CALLS = 4096
 """Calls under way at once, from all clients together."""
+_CHANGES = ("chain.create", "chain.update", "chain.delete")
 
 
 class NoParams(Schema):
@@ -51,17 +55,20 @@ class Finished(NamedTuple):
 
 
 class Methods:
-    def __init__(self, controller: Controller) -> None:
-        self.controller = controller
-        self._chains = chains = controller.chains
+    """They last as long as the process. A controller is behind them only while it leads."""
+
+    def __init__(self, loop: Loop | Controller) -> None:
+        self.loop: Loop = loop.loop if isinstance(loop, Controller) else loop
+        self.office = Office(self.loop)
         self._under_way = 0
-        self._made = WeakSet(chain for chain in chains.all() if isinstance(chain, Chain))
+        self._made: WeakSet[Chain] = WeakSet()
+        self.office.began.listeners.append(self._recall)
         self.finished: Signal[Finished] = Signal()
         self.table: dict[str, tuple[type[Schema], Callable[[Any], Awaitable[object]]]] = {
             "chain.create": (Request, self._create),
-            "chain.plan": (Request, lambda request: self._show(chains.plan(request))),
-            "chain.update": (Request, lambda request: self._show(chains.update(request))),
-            "chain.delete": (Named, lambda params: self._show(chains.delete(params.name))),
+            "chain.plan": (Request, lambda request: self._show(self._chains.plan(request))),
+            "chain.update": (Request, lambda request: self._show(self._chains.update(request))),
+            "chain.delete": (Named, lambda params: self._show(self._chains.delete(params.name))),
             "chain.get": (Named, self._get),
             "chain.list": (NoParams, self._list),
             "chain.stats": (Named, self._stats),
@@ -69,6 +76,17 @@ class Methods:
             "chain.log": (NamedFunction, self._log),
             "network.get": (NoParams, self._network),
         }
+        if isinstance(loop, Controller):
+            self.office.begin(loop, None)
+
+    @property
+    def controller(self) -> Controller:
+        assert self.office.controller
+        return self.office.controller
+
+    @property
+    def _chains(self) -> Chains:
+        return self.controller.chains
 
     async def call(self, method: str, params: object) -> object:
         schema, handler = self.table[method]
@@ -77,7 +95,9 @@ class Methods:
         try:
             if self._under_way > MAX_CALLS:
                 raise Refusal("busy", f"{MAX_CALLS} calls are under way; try again in a moment")
-            result = await handler(parse(schema, {} if params in (None, []) else params))
+            self.office.require()
+            job = partial(handler, parse(schema, {} if params in (None, []) else params))
+            result = await self.office.run(job, changes=method in _CHANGES)
             outcome = "ok"
             return result
         except Refusal as refusal:
@@ -87,6 +107,9 @@ class Methods:
             self._under_way -= 1
             seconds = time.perf_counter() - began
             self.finished(Finished(method, outcome, seconds, isinstance(result, NewChain)))
+
+    def _recall(self, controller: Controller) -> None:
+        self._made = WeakSet(chain for chain in controller.chains.all() if isinstance(chain, Chain))
 
     async def _create(self, request: Request) -> Json:
         chain = await self._chains.create(request)

@@ -46,6 +46,8 @@ class Server:
         self._token = token
         self._tls = tls
         self._sessions: dict[Session, None] = {}
+        methods.office.began.listeners.append(self._recall)
+        methods.office.ended.listeners.append(self._dismiss)
 
     def serve(self, listener: socket.socket) -> None:
         for sock in arrivals(listener):
@@ -57,6 +59,16 @@ class Server:
             else:
                 with sock, suppress(OSError):
                     sock.send(b"" if self._tls else _BUSY)
+
+    def _recall(self, _: object) -> None:
+        """Those who wait for a leader ask again when their connection closes."""
+        for session in [session for session in self._sessions if session.turned_away]:
+            session.finish()
+
+    def _dismiss(self, _: object) -> None:
+        """At the end of a term, agents and clients must look for the next leader."""
+        for session in list(self._sessions):
+            session.finish()
 
     def _converse(self, sock: socket.socket) -> None:
         to_send, to_read = Bell(), Bell()
@@ -115,4 +127,4 @@ class Server:
 
     def _ended_by(self, error: Exception) -> None:
         if not isinstance(error, (OSError, EOFError)):  # those are the peer's doing
-            self._methods.controller.loop.report("connection", error)
+            self._methods.loop.report("connection", error)

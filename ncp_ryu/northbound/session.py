@@ -8,12 +8,14 @@ import logging
 import re
 from typing import Any, Callable
 
+from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.base.loop import Timer
 from ncp_ryu.errors import Refusal, brief, nearest
 from ncp_ryu.model.schema import parse
 from ncp_ryu.northbound.agents import AgentLink
 from ncp_ryu.northbound.decoding import decode
 from ncp_ryu.northbound.methods import Methods, NoParams
+from ncp_ryu.northbound.office import InDoubt
 from ncp_ryu.settings import MAX_MESSAGE
 
 log = logging.getLogger("ncp")
@@ -47,13 +49,16 @@ class Session:
         """
         self.closed = False
         self.trusted = token is None
+        self.turned_away = False
+        """Whether it has made a call while the controller did not lead."""
         self._methods = methods
-        self._controller = methods.controller
-        self._loop = methods.controller.loop
+        self._office = methods.office
+        self._loop = methods.loop
         self._token = token
         self._changed = changed
         self._received = bytearray()
-        self._skipping = self._at_end = self._subscribed = False
+        self._skipping = self._at_end = False
+        self._subscribed: Events | None = None
         self._unsent = bytearray()
         self._under_way = 0
         self._agent: AgentLink | None = None
@@ -62,6 +67,7 @@ class Session:
             self._deadline = self._loop.later(AUTH_WITHIN, self._too_slow)
         self._own: dict[str, Callable[[Any], object]] = {
             "auth": self._auth,
+            "leader.get": lambda _: self._office.credentials(),
             "events.subscribe": self._subscribe,
             "agent.hello": self._hello,
             "agent.mtu": lambda params: self._as_agent().set_mtu(params),
@@ -89,8 +95,12 @@ class Session:
         if (self._received or self._skipping) and not self._deadline.callback:
             self._deadline = self._loop.later(LINE_WITHIN, self._too_slow)
         if not data:
-            self._at_end = True
-            self._end_if_done()
+            self.finish()
+
+    def finish(self) -> None:
+        """Close as soon as the calls that are under way have been answered."""
+        self._at_end = True
+        self._end_if_done()
 
     def take(self) -> bytes:
         data = bytes(self._unsent[: 1 << 16])
@@ -102,7 +112,7 @@ class Session:
             self.closed = True
             self._deadline.cancel()
             if self._subscribed:
-                self._controller.events.listeners.remove(self._event)
+                self._subscribed.listeners.remove(self._event)
             if self._agent:
                 self._agent.leave(for_good=False)
             if why:
@@ -178,12 +188,16 @@ class Session:
         try:
             if not self.trusted and method != "auth":
                 raise Refusal("unauthorized", "call auth with the token first (set NCP_TOKEN)")
+            if method != "auth" and not self._office.leads:
+                self.turned_away = True
             if method in self._own:
+                if method != "auth":
+                    self._office.require()
                 return answer(_result(call_id, self._own[method](params)))
         except Refusal as refused:
             return answer(_error(call_id, refused))
         if method not in self._methods.table:
-            hint = nearest(method, [*self._methods.table, "auth", "events.subscribe"])
+            hint = nearest(method, [*self._methods.table, "auth", "events.subscribe", "leader.get"])
             refusal = Refusal("invalid", f"unknown method {brief(method)}{hint}")
             return answer(_error(call_id, refusal, _NO_METHOD))
         self._under_way += 1
@@ -195,6 +209,8 @@ class Session:
     ) -> None:
         try:
             answer(_result(call_id, await self._methods.call(method, params)))
+        except InDoubt:
+            pass  # an error would say that nothing changed. The session is about to close
         except Refusal as refusal:
             answer(_error(call_id, refusal))
         except Exception:
@@ -217,8 +233,8 @@ class Session:
     def _subscribe(self, params: object) -> Json:
         parse(NoParams, params or {})
         if not self._subscribed:
-            self._subscribed = True
-            self._controller.events.listeners.append(self._event)
+            self._subscribed = self._office.require().events
+            self._subscribed.listeners.append(self._event)
         return {}
 
     def _event(self, event: Json) -> None:
@@ -227,8 +243,9 @@ class Session:
     def _hello(self, params: object) -> Json:
         if self._agent:
             raise Refusal("invalid", "this connection has said agent.hello already")
-        self._agent = AgentLink(self._controller, params, self._send, self._cut)
-        return {"key": self._agent.key.hex()}
+        credentials = self._office.credentials()
+        self._agent = AgentLink(self._office.require(), params, self._send, self._cut)
+        return {"key": self._agent.key.hex(), **credentials}
 
     def _as_agent(self) -> AgentLink:
         if self._agent is None:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import gc
 import time
-from typing import Callable
+from typing import Any, Callable, TypeVar
 
 import eventlet
 from eventlet.queue import Empty, LightQueue
 
-from ncp_ryu.control.base.loop import Backoff, Loop
+from ncp_ryu.control.base.loop import Backoff, Future, Loop
+from ncp_ryu.runtime.term import Term
+
+T = TypeVar("T")
 
 _LONGEST_STEP = 0.25
 
@@ -36,11 +39,12 @@ def collect_seldom() -> None:
     gc.set_threshold(200_000, 50, 10)
 
 
-def run(loop: Loop, bell: Bell) -> None:
+def run(loop: Loop, bell: Bell, term: Term | None = None) -> None:
     """Run for ever. The loop's clock stands still while the process does, so that a controller
     that was stalled does not wake to find that everything has timed out."""
     last = time.monotonic()
     while True:
+        pause(term)
         now = time.monotonic()
         due = loop.run(loop.now + min(now - last, _LONGEST_STEP))
         last = now
@@ -48,6 +52,24 @@ def run(loop: Loop, bell: Bell) -> None:
             eventlet.sleep(0)
         else:
             bell.wait(min(due - loop.now, _LONGEST_STEP / 5))
+
+
+def pause(term: Term | None) -> None:
+    """Wait while a term's lease may have run out. If it has, the thread is stopped meanwhile."""
+    while term and not term.leased():
+        eventlet.sleep(0.02)
+
+
+def wait(future: Future[T]) -> Future[T]:
+    bell = Bell()
+    future.then(bell.ring)
+    bell.wait()
+    return future
+
+
+def stop(thread: Any) -> None:
+    """End a green thread in a moment, without switching threads now."""
+    eventlet.spawn_n(thread.kill)
 
 
 def supervise(loop: Loop, task: str, job: Callable[[], object]) -> None:

@@ -13,7 +13,9 @@ from webob import Response
 
 from ncp_ryu.errors import Refusal, brief
 from ncp_ryu.northbound.methods import Methods, NewChain
+from ncp_ryu.northbound.office import InDoubt
 from ncp_ryu.web.guard import Environ, Guard, Rejection, read_json
+from ncp_ryu.web.health import health
 from ncp_ryu.web.metrics import CONTENT_TYPE, Metrics
 from ncp_ryu.web.routes import ROUTES, STATUS, Route
 
@@ -48,7 +50,7 @@ class Api:
         self._run = run
         self._metrics = Metrics(methods)
         self._public: dict[str, Callable[[], Response]] = {
-            "/healthz": lambda: _json(run(_alive())),
+            "/healthz": lambda: _json(run(health(methods.office))),
             "/openapi.json": lambda: _json(self._document),
         }
         for file in _STATIC.glob("*"):
@@ -62,6 +64,8 @@ class Api:
         except Rejection as rejection:
             response = _refused(rejection, rejection.status)
             response.headers.update(rejection.headers)
+        except InDoubt as doubt:
+            response = _refused(doubt, 500)
         except Refusal as refusal:
             response = _refused(refusal, STATUS[refusal.reason])
         except Exception:
@@ -137,11 +141,6 @@ def _params(route: Route, environ: Environ) -> object:
     if number := path.get("function"):
         params["function"] = int(number) if number.isdecimal() and len(number) < 10 else number
     return params
-
-
-async def _alive() -> object:
-    """It runs on the controller's loop, so an answer shows that the loop turns."""
-    return {"status": "ok"}
 
 
 def _json(value: object, status: int = 200) -> Response:

@@ -9,6 +9,8 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.exposition import generate_latest
 
+from ncp_ryu.control.controller import Controller
+from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.model.units import ONE
 from ncp_ryu.northbound.methods import Finished, Methods
 
@@ -28,7 +30,7 @@ _COUNTS = {
 
 class Metrics:
     def __init__(self, methods: Methods) -> None:
-        self._controller = methods.controller
+        self._office, self._loop = methods.office, methods.loop
         self._recorded = registry = CollectorRegistry()
         ProcessCollector("ncp", registry=registry)
         self._requests = Counter(
@@ -43,7 +45,7 @@ class Metrics:
             buckets=_SECONDS,
             registry=registry,
         )
-        decision = Histogram(
+        self._decision = Histogram(
             "ncp_decision_seconds",
             "Time that an algorithm took to place or refuse a request.",
             ["algorithm"],
@@ -53,9 +55,9 @@ class Metrics:
         for method in methods.table:
             self._requests.labels(method, "ok")
         methods.finished.listeners.append(self._finished)
-        self._controller.events.decided.listeners.append(
-            lambda decided: decision.labels(decided[0]).observe(decided[1])
-        )
+        self._office.began.listeners.append(self._follow)
+        if self._office.controller:
+            self._follow(self._office.controller)
 
     async def scrape(self) -> bytes:
         return generate_latest(self)
@@ -64,30 +66,43 @@ class Metrics:
         for metric in self._recorded.collect():
             metric.samples = [s for s in metric.samples if not s.name.endswith("_created")]
             yield metric
-        for name, meaning in _COUNTS.items():
-            yield CounterMetricFamily(f"ncp_{name}", meaning, self._controller.events.counts[name])
         failures = CounterMetricFamily(
             "ncp_task_failures", "Failures of background tasks. Each is logged.", labels=["task"]
         )
-        for task, count in sorted(self._controller.loop.failures.items()):
+        for task, count in sorted(self._loop.failures.items()):
             failures.add_metric([task], count)
         yield failures
-        states = collections.Counter(chain.state for chain in self._controller.chains.all())
+        office = self._office
+        if standing := office.standing:
+            yield GaugeMetricFamily("ncp_leader", "1 on the leader, 0 on a standby.", office.leads)
+            yield GaugeMetricFamily("ncp_quorum", "1 while etcd answers.", standing.quorum)
+            yield CounterMetricFamily("ncp_terms", "Times that it became the leader.", office.terms)
+        if office.controller and office.leads:
+            yield from self._site(office.controller)
+
+    def _follow(self, controller: Controller) -> None:
+        controller.events.decided.listeners.append(
+            lambda decided: self._decision.labels(decided[0]).observe(decided[1])
+        )
+
+    def _site(self, controller: Controller) -> Iterator[Metric]:
+        for name, meaning in _COUNTS.items():
+            yield CounterMetricFamily(f"ncp_{name}", meaning, controller.events.counts[name])
+        states = collections.Counter(chain.state for chain in controller.chains.all())
         yield _gauge(
             "ncp_chains",
             "Chains, by state.",
             ["state"],
             {(state,): states[state] for state in ("active", "pending", "down")},
         )
-        yield from self._network()
+        yield from self._network(controller.topology)
 
     def _finished(self, call: Finished) -> None:
         self._requests.labels(call.method, call.outcome).inc()
         if call.made_chain:
             self._setup.observe(call.seconds)
 
-    def _network(self) -> Iterator[Metric]:
-        topology = self._controller.topology
+    def _network(self, topology: Topology) -> Iterator[Metric]:
         ledger = topology.ledger
         connected = sum(1 for switch in topology.switches.values() if switch.channel)
         yield GaugeMetricFamily("ncp_switches", "Connected switches.", connected)

@@ -9,7 +9,8 @@ from pydantic import TypeAdapter
 from ncp_ryu import __version__
 from ncp_ryu.model.request import BUILT_IN
 from ncp_ryu.northbound.methods import Methods
-from ncp_ryu.web.results import RESULTS, Health, Refused
+from ncp_ryu.web.health import Health
+from ncp_ryu.web.results import RESULTS, Refused
 from ncp_ryu.web.routes import ROUTES, STATUS, Route
 
 Json = dict[str, Any]

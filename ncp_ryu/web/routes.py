@@ -20,6 +20,7 @@ STATUS = {
     "switch_error": 502,
     "function_error": 502,
     "busy": 503,
+    "standby": 503,
 }
 
 

@@ -18,7 +18,7 @@ from ncp_ryu.errors import Refusal
 from ncp_ryu.northbound.methods import Methods
 from ncp_ryu.northbound.server import arrivals
 from ncp_ryu.northbound.sockets import shut
-from ncp_ryu.runtime.green import Bell
+from ncp_ryu.runtime import green
 from ncp_ryu.settings import MAX_MESSAGE
 from ncp_ryu.web.api import Api
 from ncp_ryu.web.guard import Guard, too_large
@@ -42,7 +42,7 @@ class WebServer:
     def __init__(
         self, methods: Methods, token: str | None, tls: ssl.SSLContext | None, host: str
     ) -> None:
-        self._loop = methods.controller.loop
+        self._loop = methods.loop
         self._tls = tls
         self._api = Api(methods, Guard(token, host), self._run)
         self._open = 0
@@ -97,10 +97,7 @@ class WebServer:
 
     def _run(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
         self._idle.pop(eventlet.getcurrent(), None)
-        outcome, bell = self._loop.spawn(coroutine), Bell()
-        outcome.then(bell.ring)
-        bell.wait()
-        return outcome.result()
+        return green.wait(self._loop.spawn(coroutine)).result()
 
 
 class _Intake(io.RawIOBase):

@@ -58,7 +58,8 @@ def stored(path, query):
 
 
 @pytest.mark.parametrize("version", FORMATS)
-def test_a_store_of_each_format_takes_up_its_network_without_a_change(net, version):
+def test_a_store_of_each_format_takes_up_its_network_without_a_change(build, square, version):
+    net = build(square, switches={name: {"groups": False} for name in square.switches})
     fill(net)
     before, changes = net.snapshot(), net.changes
     restart_on(net, FORMATS[version])

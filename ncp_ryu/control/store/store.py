@@ -1,9 +1,13 @@
-"""The SQLite file in the state folder: one JSON record for each thing in records.py.
+"""The store: one JSON record for each thing in records.py, kept by a backend.
 
 A chain is written before its request is answered. The rest is what discovery has found; it is
 written a moment later, so that a restarted controller wants the rules that are already there.
 
-A record that cannot be read takes no other with it. If it is a chain's, it stays in the file until
+Changes reach the backend in order, in batches, and a batch is written whole or not at all. So the
+backend always holds a state that the controller has been in. In particular, a chain is never
+stored before the repair that made room for it.
+
+A record that cannot be read takes no other with it. If it is a chain's, it stays in the store until
 the user deletes or replaces that chain. Any other is found again.
 """
 
@@ -11,16 +15,15 @@ from __future__ import annotations
 
 import json
 import logging
-import sqlite3
-from contextlib import closing
+from collections import deque
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
 from ncp_ryu.control.base.loop import Future, Loop, Timer
+from ncp_ryu.control.store.backend import Backend, Bodies, Key
 from ncp_ryu.control.store.records import (
-    FORMAT,
     ChainRecord,
     CountersRecord,
     EndpointRecord,
@@ -29,12 +32,12 @@ from ncp_ryu.control.store.records import (
     StationRecord,
     SwitchRecord,
 )
-from ncp_ryu.errors import NcpError, Refusal
+from ncp_ryu.control.store.sqlite import Sqlite
+from ncp_ryu.errors import Refusal
 
 log = logging.getLogger("ncp")
 R = TypeVar("R", bound=Record)
 
-_APPLICATION = int.from_bytes(b"ncpr", "big")
 _KINDS: dict[type, str] = {
     ChainRecord: "chain",
     CountersRecord: "counters",
@@ -45,68 +48,80 @@ _KINDS: dict[type, str] = {
 }
 _CODECS: dict[str, TypeAdapter[Any]] = {kind: TypeAdapter(cls) for cls, kind in _KINDS.items()}
 _UNREADABLE = (LookupError, TypeError, ValueError, RecursionError)
-_SCHEMA = f"""
-    CREATE TABLE records (kind TEXT, name TEXT, body TEXT NOT NULL, PRIMARY KEY (kind, name));
-    PRAGMA application_id = {_APPLICATION};
-    PRAGMA user_version = {FORMAT};
-    PRAGMA journal_mode = WAL;
-"""
+_RETRY = 5.0
+
+
+class _Batch:
+    def __init__(self, loop: Loop) -> None:
+        self.noted: Bodies = {}
+        self.awaited: Bodies = {}
+        self.size = 0
+        self.written: Future[None] = Future(loop)
 
 
 class Store:
-    def __init__(self, loop: Loop, path: Path) -> None:
+    def __init__(self, loop: Loop, backend: Backend | Path) -> None:
+        self.backend: Backend = Sqlite(backend) if isinstance(backend, Path) else backend
         self.unreadable: dict[str, str] = {}
         """The chains whose records could not be read at the start, each with the cause."""
-        self._format = FORMAT
         self._loop = loop
-        self._path = path
-        self._pending: dict[tuple[str, str], object] = {}
-        self._awaited: dict[tuple[str, str], object] = {}
-        self._written: Future[None] = Future(loop)
+        self._noted: dict[Key, Record | None] = {}
+        self._batches: deque[_Batch] = deque()
+        self._sent: _Batch | None = None
         self._timer = Timer()
         self._flush_at = float("inf")
         self._loaded: dict[str, dict[str, Any]] = {kind: {} for kind in _CODECS}
-        try:
-            if not path.exists():
-                _create(path)
-            self._read()
-            self._db = sqlite3.connect(path, timeout=0.5)
-            self._db.execute("PRAGMA synchronous = FULL")
-        except (sqlite3.OperationalError, OSError) as error:
-            raise NcpError(f"cannot open the store {path}: {error}") from None
-        except (sqlite3.Error, UnicodeError) as error:
-            raise self._damaged(str(error)) from None
+        for (kind, name), body in self.backend.read().items():
+            self._load(kind, name, body)
+
+    @property
+    def _db(self) -> Any:
+        return self.backend.db  # type: ignore[attr-defined]
 
     def take(self, kind: type[R]) -> dict[str, R]:
         """The records of one kind that were there at the start, by name."""
         return self._loaded.pop(_KINDS[kind])
 
     def note(self, kind: type[R], name: str, record: R | None, delay: float = 0.2) -> None:
-        """Write or delete a record soon, and keep trying if the disk refuses."""
-        self._pending[_KINDS[kind], name] = record
+        """Write or delete a record soon, and keep trying if the backend refuses."""
+        self._noted[_KINDS[kind], name] = record
+        if not delay:
+            self._queue_notes()
         self._schedule(delay)
 
     def write(self, kind: type[R], name: str, record: R | None) -> Future[None]:
         """Write or delete a record, or refuse. Writes that come together share one sync."""
-        if not self._awaited:
-            self._written = Future(self._loop)
-            self._loop.soon(self._write_awaited)
-        self._awaited[_KINDS[kind], name] = record
-        return self._written
+        self._queue_notes()
+        body = _encode(_KINDS[kind], record)
+        batch = self._batch_for(body)
+        batch.awaited[_KINDS[kind], name] = body
+        self._schedule(0)
+        return batch.written
+
+    def reach(self) -> Future[None]:
+        """Done once the backend has answered anew, which shows that it is still ours to write."""
+        self._schedule(0)
+        return self._batch_for(None).written
 
     def close(self) -> None:
         self._flush()
-        self._db.close()
+        self.backend.close()
 
-    def _write_awaited(self) -> None:
-        records, self._awaited = self._awaited, {}
-        try:
-            self._commit({**self._pending, **records})
-        except sqlite3.Error as error:
-            message = f"cannot write to {self._path}: {error}. Free some space and try again."
-            self._written.fail(Refusal("busy", message))
-        else:
-            self._written.resolve(None)
+    def _queue_notes(self) -> None:
+        for key, record in self._noted.items():
+            body = _encode(key[0], record)
+            self._batch_for(body).noted[key] = body
+        self._noted.clear()
+
+    def _batch_for(self, body: bytes | None) -> _Batch:
+        last, size = self._batches[-1] if self._batches else None, len(body or b"")
+        if not last or not self.backend.fits(
+            len(last.noted) + len(last.awaited) + 1, last.size + size
+        ):
+            last = _Batch(self._loop)
+            self._batches.append(last)
+        last.size += size
+        return last
 
     def _schedule(self, delay: float) -> None:
         if self._loop.now + delay < self._flush_at:
@@ -119,53 +134,44 @@ class Store:
 
     def _flush(self) -> None:
         self._flush_at = float("inf")
-        try:
-            if self._pending:
-                self._commit(self._pending)
-        except sqlite3.Error as error:
-            log.warning("cannot write to %s: %s; will try again", self._path, error)
-            self._schedule(5)
+        self._queue_notes()
+        self._send()
 
-    def _commit(self, records: dict[tuple[str, str], object]) -> None:
-        with self._db:
-            if self._format < FORMAT:  # each format so far only adds to the one before
-                self._db.execute(f"PRAGMA user_version = {FORMAT}")
-            for key, record in records.items():
-                if record is None:
-                    self._db.execute("DELETE FROM records WHERE kind = ? AND name = ?", key)
-                else:
-                    body = _CODECS[key[0]].dump_json(record).decode()
-                    self._db.execute("REPLACE INTO records VALUES (?, ?, ?)", (*key, body))
-        self._pending, self._format = {}, FORMAT
+    def _send(self) -> None:
+        if self._batches and not self._sent:
+            batch = self._sent = self._batches.popleft()
+            self.backend.commit({**batch.noted, **batch.awaited}, self._answered)
 
-    def _read(self) -> None:
-        """Check and load the file, through a connection that cannot change it."""
-        with closing(sqlite3.connect(f"{self._path.resolve().as_uri()}?mode=ro", uri=True)) as db:
-            application, version = (
-                db.execute(f"PRAGMA {name}").fetchone()[0]
-                for name in ("application_id", "user_version")
-            )
-            if application != _APPLICATION:
-                raise self._damaged("it was not written by ncp-ryu")
-            if version > FORMAT:
-                raise NcpError(
-                    f"the store {self._path} has format {version}, from a newer release; this one "
-                    f"reads up to {FORMAT}. Upgrade ncp-ryu, or use another NCP_STATE_DIR."
-                )
-            if (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
-                raise self._damaged(" ".join(verdict.split()))
-            self._format = version
-            db.text_factory = lambda text: text.decode(errors="backslashreplace")
-            for kind, name, body in db.execute("SELECT kind, name, body FROM records"):
-                self._load(kind, str(name), body)
+    def _answered(self, refusal: Refusal | None) -> None:
+        batch, self._sent = self._sent, None
+        assert batch
+        if not refusal:
+            batch.written.resolve(None)
+        elif batch.noted and refusal.reason != "too_large":
+            return self._hold_back(batch, refusal)
+        else:
+            if batch.noted:  # it will never fit, and must not hold up the rest
+                log.error("%s", refusal)
+            batch.written.fail(refusal)
+        return self._send()
 
-    def _load(self, kind: str, name: str, body: str) -> None:
+    def _hold_back(self, first: _Batch, refusal: Refusal) -> None:
+        """Keep the notes for another attempt. No write may overtake them, so all are refused."""
+        if not first.awaited:
+            log.warning("will try again in %g s: %s", _RETRY, refusal)
+        self._batches.appendleft(first)
+        for batch in self._batches:
+            batch.written.fail(refusal)
+            batch.awaited, batch.written = {}, Future(self._loop)
+        self._schedule(_RETRY)
+
+    def _load(self, kind: str, name: str, body: bytes) -> None:
         try:
             self._loaded[kind][name] = _parse(kind, name, body)
             return
         except _UNREADABLE as error:
             cause = _cause(error)
-        log.warning("the record of %s %r in %s cannot be read: %s", kind, name, self._path, cause)
+        log.warning("the record of %s %r in %s cannot be read: %s", kind, name, self.backend, cause)
         if kind == _KINDS[ChainRecord]:
             try:  # if only its placement is spoiled, it can be placed again
                 down = {**json.loads(body), "route": None, "reason": "its stored route was damaged"}
@@ -173,14 +179,12 @@ class Store:
             except _UNREADABLE:
                 self.unreadable[name] = cause
 
-    def _damaged(self, cause: str) -> NcpError:
-        return NcpError(
-            f"the store {self._path} is damaged: {cause}. It has not been changed. "
-            "Restore a backup, or move it away to start with no chains."
-        )
+
+def _encode(kind: str, record: Record | None) -> bytes | None:
+    return None if record is None else _CODECS[kind].dump_json(record)
 
 
-def _parse(kind: str, name: str, body: str) -> Record:
+def _parse(kind: str, name: str, body: bytes | str) -> Record:
     record: Record = _CODECS[kind].validate_json(body)
     record.check(name)
     return record
@@ -191,14 +195,3 @@ def _cause(error: Exception) -> str:
         first = error.errors()[0]
         return ": ".join(filter(None, [".".join(map(str, first["loc"])), first["msg"]]))[:200]
     return f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)[:200]
-
-
-def _create(path: Path) -> None:
-    """Make an empty store in one step, so that a crash cannot leave half of one."""
-    draft = path.with_suffix(".new")
-    for leftover in (*path.parent.glob(f"{draft.name}*"), *path.parent.glob(f"{path.name}-*")):
-        leftover.unlink()
-    draft.touch(0o600)
-    with closing(sqlite3.connect(draft)) as db:
-        db.executescript(_SCHEMA)
-    draft.rename(path)
