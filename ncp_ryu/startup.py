@@ -31,9 +31,9 @@ def read_config() -> Config:
     return config
 
 
-def lock_state_folder(held: ExitStack) -> Path:
+def lock_state_folder(held: ExitStack, folder: Path | None = None) -> Path:
     """Make the state folder if need be, and lock it for as long as `held` is open."""
-    folder = Path(settings.state_dir())
+    folder = folder or Path(settings.state_dir())
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         lock = held.enter_context((folder / "lock").open("a"))

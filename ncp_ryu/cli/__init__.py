@@ -18,6 +18,7 @@ COMMANDS = {
     "agent": ("ncp_ryu.cli.agent", "Make this machine a compute host."),
     "switch": ("ncp_ryu.cli.switch", "Set up an Open vSwitch bridge for the controller."),
     "unit": ("ncp_ryu.cli.unit", "Print the systemd unit of the controller or the agent."),
+    "store": ("ncp_ryu.cli.store", "Copy a site's state between a state folder and etcd."),
     "chain": ("ncp_ryu.cli.chain", "Create, inspect, change and delete chains."),
     "network": ("ncp_ryu.cli.network", "Show switches, links, compute hosts and endpoints."),
     "events": ("ncp_ryu.cli.events", "Print the controller's events as they happen."),

@@ -191,8 +191,6 @@ class Session:
             if method != "auth" and not self._office.leads:
                 self.turned_away = True
             if method in self._own:
-                if method != "auth":
-                    self._office.require()
                 return answer(_result(call_id, self._own[method](params)))
         except Refusal as refused:
             return answer(_error(call_id, refused))
@@ -249,6 +247,7 @@ class Session:
 
     def _as_agent(self) -> AgentLink:
         if self._agent is None:
+            self._office.require()
             raise Refusal("invalid", "call agent.hello first")
         return self._agent
 

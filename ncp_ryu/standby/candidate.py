@@ -45,7 +45,6 @@ class Candidate:
         self._pulse = pulse
         self._me: Candidacy = pickle.load(self._incoming)
         self._site = Site(Etcd(self._me.address, timeout=0.5))
-        self._writing = Site(Etcd(self._me.address, timeout=1))
         self._batches: SimpleQueue[Bodies] = SimpleQueue()
         self._over = threading.Event()
         self._cause = Standing("it is stopping")
@@ -109,8 +108,8 @@ class Candidate:
             return Standing(f"the leader is {title}", leader=title)
         elif not unfit:
             began = time.monotonic()
-            self._lease = etcd.call("lease/grant", {"TTL": LEASE}, 2)["ID"]
-            writer = Writer(self._writing, meta)
+            self._lease = etcd.call("lease/grant", {"TTL": LEASE}, timeout=2)["ID"]
+            writer = Writer(self._site, meta)
             if writer.claim(str(me.format), f"{me.title}\n{me.mark}", self._lease):
                 self._pulse.lease_until(began + LEASE)
                 return writer
@@ -138,9 +137,9 @@ class Candidate:
         return None
 
     def _serve(self, writer: Writer) -> None:
-        history = _History(self._writing.etcd, writer.revision)
+        history = _History(self._site.etcd, writer.revision)
         try:
-            self._send(Won(writer.generation, self._writing.records(0)))
+            self._send(Won(writer.generation, self._site.records()))
             while True:
                 bodies, refusal = self._batches.get(), None
                 try:

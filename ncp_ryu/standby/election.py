@@ -21,7 +21,7 @@ import eventlet
 from ncp_ryu.control.store import sqlite
 from ncp_ryu.control.store.backend import Backend, Bodies, Done, Records
 from ncp_ryu.control.store.records import FORMAT
-from ncp_ryu.errors import NcpError
+from ncp_ryu.errors import NcpError, Refusal
 from ncp_ryu.runtime.green import Bell, pump
 from ncp_ryu.runtime.term import Standing, Term
 from ncp_ryu.standby.address import EtcdAddress
@@ -32,6 +32,7 @@ log = logging.getLogger("ncp")
 
 _LAST_WRITES, _RESIGNING = 0.4, 1.0
 """Seconds that a controller that is stopping waits for each."""
+_ENDED = Standing("its candidate process ended", quorum=False)
 
 
 class Election:
@@ -60,14 +61,14 @@ class Election:
             log.log(logging.INFO if news.leader else logging.WARNING, "standby: %s", news.cause)
             self._stand_by(news)
         if news is None:
-            raise NcpError("the candidate process ended before its term")
+            self._stand_by(_ENDED)
+            raise Refusal("standby", _ENDED.cause)
         term = Term(news.generation, candidate.leased)
         log.info("leading %s, in generation %d", self._me.address, term.generation)
         self._stand_by(Standing("it is between terms"))
         with self._lead(candidate, term):
-            cause = candidate.next()
-            if not isinstance(cause, Standing):
-                cause = Standing("its candidate process ended")
+            news = candidate.next()
+            cause = news if isinstance(news, Standing) else _ENDED
             log.warning("no longer leading: %s", cause.cause)
             self._stand_by(cause)
 

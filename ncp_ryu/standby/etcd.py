@@ -6,6 +6,7 @@ They block, so the controller leaves them to its candidate process.
 from __future__ import annotations
 
 import json
+import threading
 import time
 from typing import Any
 
@@ -20,7 +21,7 @@ Json = dict[str, Any]
 _PASSING = {1, 2, 4, 10, 13, 14}
 """The gRPC codes after which a call may or may not have been carried out."""
 _LOG_IN_AGAIN = ("invalid auth token", "revision of auth store is old", "user name is empty")
-_LOGIN_TIMEOUT = 3.0
+_LOGIN, _LOGIN_TIMEOUT = "auth/authenticate", 3.0
 _HINTS = {
     "authentication failed": "check NCP_ETCD_USER and NCP_ETCD_PASSWORD",
     "user name is empty": "set NCP_ETCD_USER and NCP_ETCD_PASSWORD",
@@ -39,29 +40,29 @@ class Rejected(NcpError):
 
 
 class Etcd:
-    """For one thread."""
+    """Threads share what it knows of members and its token, and have their own connections."""
 
     def __init__(self, address: EtcdAddress, timeout: float) -> None:
         self.address = address
         self._timeout = timeout
         self._token: str | None = None
-        self._members = [_client(address, host, port) for host, port in address.members]
+        self._current = 0
+        self._own = threading.local()
 
-    def call(self, path: str, request: Json, timeout: float | None = None) -> Json:
+    def call(self, path: str, request: Json, timeout: float = 0) -> Json:
         """Ask one member. If it gives no verdict, the next call goes to the next member."""
         try:
             return self._post(path, request, timeout or self._timeout)
         except Rejected as error:
             if not (self.address.user and any(text in str(error) for text in _LOG_IN_AGAIN)):
                 raise
-        self._token = None
         login = {"name": self.address.user, "password": self.address.password}
-        self._token = self._post("auth/authenticate", login, _LOGIN_TIMEOUT)["token"]
+        self._token = self._post(_LOGIN, login, _LOGIN_TIMEOUT)["token"]
         return self._post(path, request, timeout or self._timeout)
 
-    def insist(self, path: str, request: Json, patience: float) -> Json:
+    def insist(self, path: str, request: Json, patience: float, timeout: float = 0) -> Json:
         """Call until there is a verdict, for `patience` seconds. Slow answers get ever longer."""
-        deadline, timeout = time.monotonic() + patience, self._timeout
+        deadline, timeout = time.monotonic() + patience, timeout or self._timeout
         while True:
             try:
                 return self.call(path, request, timeout)
@@ -72,10 +73,15 @@ class Etcd:
             time.sleep(0.05)
 
     def _post(self, path: str, request: Json, timeout: float) -> Json:
-        member = self._members[0]
+        if not hasattr(self._own, "members"):
+            self._own.members = [_client(self.address, *each) for each in self.address.members]
+        current = self._current
+        member = self._own.members[current]
         member.timeout = timeout
         # A member that has no quorum then says so at once.
-        headers = {"Grpc-Metadata-hasleader": "true", "Authorization": self._token}
+        headers = {"Grpc-Metadata-hasleader": "true"}
+        if self._token and path != _LOGIN:
+            headers["Authorization"] = self._token
         try:
             answer = member.post(member.get_url(path), json=request, headers=headers)
             answer = answer.get("result", answer)  # a stream's one message
@@ -89,7 +95,7 @@ class Etcd:
         if code not in _PASSING:
             hint = "".join(f"; {hint}" for sign, hint in _HINTS.items() if sign in text)
             raise Rejected(f"etcd says: {text}{hint}")
-        self._members.append(self._members.pop(0))
+        self._current = (current + 1) % len(self.address.members)
         raise Unanswered(
             f"etcd has no quorum, or cannot be reached ({member.host}:{member.port}: {text})"
         )

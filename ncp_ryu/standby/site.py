@@ -46,6 +46,7 @@ class Value(NamedTuple):
 
 
 class Meta(NamedTuple):
+    revision: int
     format: Value
     leader: Value
     writer: Value
@@ -68,16 +69,15 @@ class Site:
     def unchanged(self, name: str, revision: int) -> Json:
         return {"key": self.key(f"meta/{name}"), "target": "MOD", "mod_revision": revision}
 
-    def meta(self, patience: float = 0, revision: int = 0) -> Meta:
+    def meta(self, patience: float = 0) -> Meta:
         """Only a member with a quorum answers this."""
-        answer = self.etcd.insist(
-            "kv/range", {**self.folder("meta"), "revision": revision}, patience
-        )
+        answer = self.etcd.insist("kv/range", self.folder("meta"), patience)
         found = {
             self._path(pair): Value(_text(pair), int(pair["mod_revision"]), pair.get("lease", ""))
             for pair in answer.get("kvs", ())
         }
-        return Meta(*(found.get(f"meta/{name}", Value()) for name in Meta._fields))
+        values = [found.get(f"meta/{name}", Value()) for name in ("format", "leader", "writer")]
+        return Meta(int(answer["header"]["revision"]), *values)
 
     def version(self, meta: Meta, newest: int) -> int:
         """The format of the records, or 0 for a site that was never used."""
@@ -91,12 +91,12 @@ class Site:
             )
         return int(text)
 
-    def records(self, revision: int) -> Records:
-        """All records as they were at one revision, read a page at a time."""
+    def records(self, revision: int = 0) -> Records:
+        """All records, read a page at a time. Only their writer can do without a revision."""
         found: Records = {}
         request = {**self.folder("records"), "limit": _PAGE, "revision": revision}
         while True:
-            page = self.etcd.insist("kv/range", request, PATIENCE)
+            page = self.etcd.insist("kv/range", request, PATIENCE, timeout=3)
             for pair in page.get("kvs", ()):
                 kind, _, name = self._path(pair).removeprefix("records/").partition("/")
                 found[unquote(kind), name] = b64decode(pair.get("value", ""))
@@ -135,7 +135,7 @@ class Writer:
             site.unchanged("format", meta.format.revision),
             site.unchanged("writer", meta.writer.revision),
         ]
-        answer = site.etcd.call("kv/txn", {"compare": as_seen, "success": changes}, 2)
+        answer = site.etcd.call("kv/txn", {"compare": as_seen, "success": changes}, timeout=2)
         self.revision = int(answer["header"]["revision"])
         self._fence = [site.unchanged("leader", self.revision if lease else 0)]
         return bool(answer.get("succeeded"))
@@ -174,10 +174,10 @@ class Writer:
         in_doubt, failure = False, None
         try:
             try:
-                answer = site.etcd.call("kv/txn", request)
+                answer = site.etcd.call("kv/txn", request, timeout=1)
             except Unanswered:
                 in_doubt = bool(changes)
-                answer = site.etcd.insist("kv/txn", request, PATIENCE)
+                answer = site.etcd.insist("kv/txn", request, PATIENCE, timeout=1)
             if answer.get("succeeded"):
                 self._count += bool(changes)
                 self.revision = int(answer["header"]["revision"])
