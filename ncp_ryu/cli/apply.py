@@ -117,8 +117,6 @@ def _carry_out(client: Client, steps: list[Step], wanted: dict[str, Json]) -> No
                 step.state = client.call(f"chain.{step.action}", params)["state"]
                 step.outcome = "done"
             except Refusal as refusal:
-                if refusal.data.get("in_doubt"):
-                    raise
                 step.outcome = "refused"
                 step.error = {**refusal.data, "reason": refusal.reason, "message": refusal.message}
         refused = [step for step in steps if step.outcome == "refused"]

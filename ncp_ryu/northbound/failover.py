@@ -47,7 +47,7 @@ class Failover:
         chain = self.call("chain.get", params) if method == "chain.delete" else None
         if self._connection and self._connection.ends_within(0):
             self._disconnect()  # before we send, so that nothing is in doubt
-        losses: list[NcpError] = []
+        losses: list[LostError] = []
         try:
             result = self._at_leader(lambda it: it.call(method, params), self._patience, losses)
         except NcpError as error:
@@ -72,7 +72,7 @@ class Failover:
         self._disconnect()
 
     def _at_leader(
-        self, work: Callable[[Connection], T], patience: float, losses: list[NcpError]
+        self, work: Callable[[Connection], T], patience: float, losses: list[LostError]
     ) -> T:
         """Do some work with one leader after another. `losses` gets each that left it open."""
         if self._closed:
@@ -94,13 +94,9 @@ class Failover:
                     raise
                 losses.append(error)
             except Refusal as refusal:
-                if refusal.reason != "standby":
+                if attempts == _MOST_ATTEMPTS or refusal.reason != "standby":
                     raise
                 self._disconnect()
-                if refusal.data.get("in_doubt"):
-                    losses.append(refusal)
-                if attempts == _MOST_ATTEMPTS:
-                    raise
             finally:
                 if self._search:
                     self._search.close()

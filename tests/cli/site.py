@@ -60,7 +60,7 @@ class Mock:
                 elif isinstance(answer, Refusal):
                     error = {
                         "message": str(answer),
-                        "data": {"reason": answer.reason, **answer.data},
+                        "data": {"reason": answer.reason},
                     }
                     self._send(session, id=call["id"], error=error)
                 else:

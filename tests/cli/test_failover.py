@@ -129,10 +129,9 @@ def test_a_slow_leader_is_not_left_for_an_older_one(site):
     assert not stale.calls
 
 
-@pytest.mark.parametrize("fate", [DIE, Refusal("standby", "no quorum", {"in_doubt": True})])
-def test_a_call_in_doubt_is_not_called_refused(site, fate):
+def test_a_call_in_doubt_is_not_called_refused(site):
     site[0].lead(1)
-    site[0].answers["chain.create"] = fate
+    site[0].answers["chain.create"] = DIE
     with Client(timeout=1) as client:
         with pytest.raises(NcpError, match=r"may have been made.*no quorum") as caught:
             client.create({"name": "web"})
