@@ -5,17 +5,19 @@ from __future__ import annotations
 import random
 import re
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import partial
+from itertools import combinations
 from typing import NamedTuple
 
 from ncp_ryu.errors import NcpError
 from ncp_ryu.lab import faults, ovs
 from ncp_ryu.lab.lab import Lab
-from ncp_ryu.lab.process import run
+from ncp_ryu.lab.process import Daemon, run
 from scripts.soaking import moods
+from scripts.soaking.coups import COUPS, leader_now, quorum_lost
 from scripts.soaking.tenant import Tenant
 
 DURATIONS = (0.05, 0.2, 0.5, 1, 1.5, 2.5, 4, 7)
@@ -91,7 +93,6 @@ class Mischief:
         lab, layout = self._lab, self._lab.layout
         links = [(link.source, link.target) for link in layout.links]
         hosts = [(host.name, host.switch) for host in layout.hosts]
-        agents, controller = list(lab.agents.values()), [lab.controller]
 
         def cables(cause: Callable[..., object], pairs: list[tuple[str, str]]) -> list[Fault]:
             return [_fault(f"{a}-{b}", {f"{a}-{b}"}, cause, lab, a, b) for a, b in pairs]
@@ -122,22 +123,46 @@ class Mischief:
                 if to != home
             ],
         }
-        for noun, daemons in (("agent", agents), ("controller", controller)):
-            for cause in (faults.stopped, faults.killed, faults.frozen):
-                if (noun, cause) != ("controller", faults.stopped):
-                    choices[f"{noun} {cause.__name__}"] = [
-                        _fault(daemon.name, {daemon.name}, cause, daemon) for daemon in daemons
-                    ]
+        for cause in (faults.stopped, faults.killed, faults.frozen):
+            choices[f"agent {cause.__name__}"] = _daemons(lab.agents.values(), cause)
+        leader: Daemon | None = lab.controller
+        if len(lab.controllers) > 1:
+            leader = leader_now(lab)
+            choices.update(self._standby_repertoire(leader))
+        else:
+            for cause in (faults.killed, faults.frozen):
+                choices[f"controller {cause.__name__}"] = _daemons(lab.controllers, cause)
+        reachable = any(controller.pid for controller in lab.controllers)
         for verb, exists in (("created", False), ("updated", True), ("deleted", True)):
             choices[f"chain {verb}"] = [
                 _fault(tenant.name, {tenant.name}, self._call, tenant, verb == "deleted")
                 for tenant in self._tenants
-                if lab.controller.pid and (tenant.promised != [None]) == exists
+                if reachable and (tenant.promised != [None]) == exists
             ]
-        choices["controller killed during a request"] = [
-            _fault(tenant.name, {tenant.name, "controller"}, self._interrupted, tenant)
-            for tenant in self._tenants
-        ]
+        for how in COUPS if len(lab.controllers) > 1 else ["killed"]:
+            choices[f"controller {how} during a request"] = [
+                _fault(each.name, {each.name, leader.name}, self._interrupted, each, how, leader)
+                for each in self._tenants
+                if leader
+            ]
+        return choices
+
+    def _standby_repertoire(self, leader: Daemon | None) -> dict[str, list[Fault]]:
+        lab, members = self._lab, self._lab.standby.etcd.members
+        standbys = [each for each in lab.controllers if each is not leader]
+        choices = {
+            f"leader {how}": _daemons([leader] if leader else [], coup, lab)
+            for how, coup in COUPS.items()
+        }
+        for how in ("killed", "frozen", "cut off"):
+            choices[f"standby {how}"] = _daemons(standbys, COUPS[how], lab)
+            choices[f"etcd member {how}"] = _daemons(members, COUPS[how], lab)
+            choices[f"two etcd members {how}"] = [
+                _fault(
+                    f"{a.name}, {b.name}", {a.name, b.name}, quorum_lost, lab, (a, b), COUPS[how]
+                )
+                for a, b in combinations(members, 2)
+            ]
         return choices
 
     @contextmanager
@@ -149,10 +174,10 @@ class Mischief:
         yield
 
     @contextmanager
-    def _interrupted(self, tenant: Tenant) -> Iterator[None]:
+    def _interrupted(self, tenant: Tenant, how: str, leader: Daemon) -> Iterator[None]:
         with self._call(tenant, delete=self._chance.random() < 0.25):
             time.sleep(self._chance.uniform(0, 0.25))
-            with faults.killed(self._lab.controller):
+            with COUPS[how](self._lab, leader):
                 yield
 
     @contextmanager
@@ -212,6 +237,12 @@ def _fault(target: str, parts: set[str], cause: Callable[..., object], *argument
     return Fault(target, parts, partial(cause, *arguments))  # type: ignore[arg-type]
 
 
+def _daemons(
+    daemons: Iterable[Daemon], cause: Callable[..., object], *before: object
+) -> list[Fault]:
+    return [_fault(daemon.name, {daemon.name}, cause, *before, daemon) for daemon in daemons]
+
+
 @contextmanager
 def _flapping(lab: Lab, one: str, other: str) -> Iterator[None]:
     for _ in range(4):
@@ -225,4 +256,5 @@ def _flapping(lab: Lab, one: str, other: str) -> Iterator[None]:
 def _wiped(switch: str) -> Iterator[None]:
     ovs.ofctl("del-flows", switch)
     ovs.ofctl("del-meters", switch)
+    ovs.ofctl("del-groups", switch)
     yield

@@ -12,11 +12,14 @@ from dataclasses import dataclass, field
 
 from ncp_ryu import layouts
 from ncp_ryu.errors import NcpError
+from ncp_ryu.lab import faults, ovs
 from ncp_ryu.lab.lab import Lab
 from ncp_ryu.lab.process import wait_for
 from scripts.soaking import moods
+from scripts.soaking.coups import leader_now, quorum_lost
 from scripts.soaking.mischief import Mischief
 from scripts.soaking.tenant import Tenant
+from scripts.soaking.witness import Witness
 
 NETWORK = "ring,5,capacity=12"
 """An odd ring has one shortest path between any two switches, so its tables are predictable."""
@@ -41,15 +44,21 @@ class Report:
     lost: list[str] = field(default_factory=list)
     leaks: list[str] = field(default_factory=list)
     tracebacks: list[str] = field(default_factory=list)
+    overbooked: list[str] = field(default_factory=list)
+    second_writers: list[str] = field(default_factory=list)
+    witnessed: str = ""
+    detours: int = 0
+    """How often a chain went round a link that was cut while nobody led."""
 
     @property
     def ok(self) -> bool:
-        return not (self.skipped or self.lost or self.leaks or self.tracebacks)
+        findings = self.lost, self.leaks, self.tracebacks, self.overbooked, self.second_writers
+        return not (self.skipped or any(findings))
 
 
-def new_lab() -> Lab:
+def new_lab(standby: int = 0) -> Lab:
     layout = layouts.load(NETWORK)
-    return Lab(layout, agent_arguments=moods.agent_arguments(layout))
+    return Lab(layout, agent_arguments=moods.agent_arguments(layout), standby=standby)
 
 
 def soak(lab: Lab, count: int, seed: int, tell: Callable[[str], None]) -> Report:
@@ -60,6 +69,7 @@ def soak(lab: Lab, count: int, seed: int, tell: Callable[[str], None]) -> Report
     with ExitStack() as running:
         callers = running.enter_context(ThreadPoolExecutor(len(tenants)))
         mischief = Mischief(lab, tenants, callers, chance, tell)
+        witness = running.enter_context(Witness(lab)) if len(lab.controllers) > 1 else None
         for tenant in tenants:
             running.enter_context(tenant.stream)
         for done in range(0, count, ROUND):
@@ -71,6 +81,12 @@ def soak(lab: Lab, count: int, seed: int, tell: Callable[[str], None]) -> Report
                 mischief.wait(chance.uniform(0, 2))
             mischief.mend_all()
             _check(lab, tenants, report)
+            if witness:
+                ovs.call_every_second(lab.layout.switches)  # a switch that was stopped forgets
+                _cut_with_no_leader(lab, tenants, chance, report)
+                _check(lab, tenants, report)
+                report.second_writers = witness.second_writers()
+                report.overbooked, report.witnessed = witness.overbookings(), witness.summary()
             report.skipped = sum(tenant.skipped() for tenant in tenants)
             tell(f"checked: {len(report.lost)} lost, {report.skipped} skipped")
     for tenant in tenants:
@@ -82,7 +98,7 @@ def soak(lab: Lab, count: int, seed: int, tell: Callable[[str], None]) -> Report
     report.skipped = sum(tenant.skipped() for tenant in tenants)
     _introduce(lab)
     report.leaks += _lasting(lambda: [*_overheld(lab), *sorted(_contents(lab) - empty)])
-    for daemon in (lab.controller, *lab.agents.values()):
+    for daemon in (*lab.controllers, *lab.agents.values()):
         for text in daemon.log().split("Traceback (most recent call last):")[1:]:
             report.tracebacks.append("\n".join([daemon.name, *text.splitlines()[1:30]]))
     return report
@@ -114,6 +130,30 @@ def _check(lab: Lab, tenants: list[Tenant], report: Report) -> None:
             except NcpError:
                 report.lost.append(f"{tenant.name} carries no traffic: {chains[tenant.name]}")
     report.leaks += _lasting(lambda: _overheld(lab))
+
+
+def _cut_with_no_leader(
+    lab: Lab, tenants: list[Tenant], chance: random.Random, report: Report
+) -> None:
+    """Without a quorum nobody repairs, and yet each protected chain must survive a cut link."""
+    with lab.client() as client:
+        protected = {chain["name"]: chain for chain in client.chains() if chain.get("protected")}
+    hops = {
+        name: {tuple(sorted(hop)) for x in chain["legs"] for hop in zip(x["path"], x["path"][1:])}
+        for name, chain in protected.items()
+    }
+    if not (used := sorted(set().union(*hops.values()))):
+        return
+    link = chance.choice(used)
+    with quorum_lost(lab, lab.standby.etcd.members[:2]):
+        wait_for(lambda: not leader_now(lab), "the leader to step down")
+        with faults.link_down(lab, *link):
+            for tenant in (each for each in tenants if each.name in protected):
+                try:
+                    tenant.stream.wait(20, 5)
+                    report.detours += link in hops[tenant.name]
+                except NcpError:
+                    report.lost.append(f"{tenant.name} took no detour round {'-'.join(link)}")
 
 
 def _overheld(lab: Lab) -> list[str]:
