@@ -137,7 +137,7 @@ class Candidate:
         return None
 
     def _serve(self, writer: Writer) -> None:
-        history = _History(self._site.etcd, writer.revision)
+        history = History(self._site.etcd, writer.revision)
         try:
             self._send(Won(writer.generation, self._site.records()))
             while True:
@@ -155,7 +155,7 @@ class Candidate:
             self._end("its candidate process met an internal error")
 
 
-class _History:
+class History:
     """etcd keeps every old value until it is told to compact. This keeps one stretch of them."""
 
     def __init__(self, etcd: Etcd, revision: int) -> None:

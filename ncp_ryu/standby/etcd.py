@@ -126,13 +126,13 @@ def _verdict(text: str) -> tuple[int, str]:
         "refused": "connection refused",
         "CERTIFICATE_VERIFY_FAILED": "its certificate fails the check against NCP_ETCD_CA",
         "CertificateError": "its certificate is for another name",
-        "ALERT": "it wants a valid client certificate in NCP_ETCD_CERT",
-        "SSL": "TLS failed; NCP_ETCD_CA must be set only if etcd uses TLS",
+        "WRONG_VERSION": "it does not use TLS, but NCP_ETCD_CA is set",
+        "SSL": "it ended the TLS connection; check NCP_ETCD_CERT",
         "NameResolution": "no such host",
         "unreachable": "no route to it",
         "No route": "no route to it",
-        "aborted": "it closed the connection; if it uses TLS, set NCP_ETCD_CA",
-        "HTTPS": "it uses TLS; set NCP_ETCD_CA",
+        "aborted": "it closed the connection; if it uses TLS, set NCP_ETCD_CA and NCP_ETCD_CERT",
+        "an HTTPS server": "it uses TLS; set NCP_ETCD_CA",
     }.items():
         if sign in text:
             return 14, meaning

@@ -33,10 +33,11 @@ class Pulse:
         """Why a controller is not fit to lead. One that is busy beats late, but uses cpu time."""
         now, turned = time.monotonic(), self._times[_TURNED]
         try:
-            cpu = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[11:13]
+            stat = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
         except OSError:
-            cpu = []
-        if self._seen != (turned, cpu):
+            stat = []
+        cpu, runnable = stat[11:13], stat[:1] == [b"R"]
+        if runnable or self._seen != (turned, cpu):
             self._seen, self._ran_at = (turned, cpu), now
         if now - self._ran_at > FROZEN:
             return f"it was frozen for {FROZEN:g} s"

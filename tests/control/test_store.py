@@ -1,4 +1,4 @@
-"""The stored format, and a disk that is full."""
+"""The stored format, a disk that is full, and the order of writes."""
 
 import resource
 import shutil
@@ -9,6 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from ncp_ryu.control.base.loop import Loop
+from ncp_ryu.control.store.records import CountersRecord
+from ncp_ryu.control.store.store import Store
 from ncp_ryu.errors import Refusal
 from tests.fake import invariants
 from tests.fake.layouts import request
@@ -230,3 +233,54 @@ def test_repairs_go_on_while_the_disk_is_full(net, room_in_time):
         invariants.check_no_slip(net, request())
     assert invariants.check(net) == [mended]
     assert net.changes == changes or not room_in_time
+
+
+class Slow:
+    """A backend that takes two records at a time, and answers when it is told to."""
+
+    def __init__(self):
+        self.loop, self.written, self.asked = Loop(), [], None
+        self.store = Store(self.loop, self)
+
+    def read(self):
+        return {}
+
+    def fits(self, count, size):
+        return count <= 2
+
+    def commit(self, bodies, done):
+        assert not self.asked
+        self.asked = [name for _, name in bodies], done
+
+    def answer(self, refusal=None, at=0):
+        self.loop.run(at)
+        (names, done), self.asked = self.asked, None
+        self.written += [] if refusal else [names]
+        done(refusal)
+
+    def note(self, names):
+        for name in names:
+            self.store.note(CountersRecord, name, CountersRecord(1, {}, []), delay=0)
+
+    def write(self, name):
+        return self.store.write(CountersRecord, name, None)
+
+
+def test_the_backend_gets_changes_in_order_and_merged_only_within_a_batch():
+    slow = Slow()
+    slow.note("aabca")
+    written = slow.write("d")
+    while not written.done:
+        slow.answer()
+    assert slow.written == [["a", "b"], ["c", "a"], ["d"]]
+
+
+def test_no_write_overtakes_a_note_that_was_refused():
+    slow = Slow()
+    slow.note("a")
+    writes = [slow.write(name) for name in "bcd"]
+    slow.answer(Refusal("busy", "full"))
+    assert [str(write.error) for write in writes] == ["full"] * 3
+    assert not slow.asked
+    slow.answer(at=5)
+    assert slow.written == [["a"]]

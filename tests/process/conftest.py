@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from ncp_ryu import Client, NcpError
+from ncp_ryu.lab import etcd
 from ncp_ryu.lab.process import wait_for
 
 
@@ -17,6 +18,15 @@ def free_port():
     with socket.socket() as sock:
         sock.bind(("127.0.0.1", 0))
         return sock.getsockname()[1]
+
+
+def private_etcd(folder, members, *flags):
+    try:
+        etcd.require()
+    except NcpError as error:
+        (pytest.fail if os.environ.get("CI", "").lower() == "true" else pytest.skip)(str(error))
+    alone = ["--heartbeat-interval=10", "--election-timeout=100"] if members == 1 else []
+    return etcd.Etcd(folder, members, [*alone, *flags])
 
 
 class Manager:
