@@ -10,13 +10,18 @@ from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
 from ncp_ryu.errors import NcpError
+from ncp_ryu.lab.isolation import search_path
 from ncp_ryu.lab.process import Daemon, wait_for
 from ncp_ryu.settings import Address
 
 
 def require() -> None:
-    if not shutil.which("etcd"):
-        raise NcpError("etcd is not installed; on Debian or Ubuntu: apt install etcd-server")
+    if not _program():
+        raise NcpError("etcd is not installed (sudo apt-get install etcd-server)")
+
+
+def _program() -> str | None:
+    return shutil.which("etcd", path=search_path())
 
 
 class Etcd:
@@ -41,11 +46,11 @@ class Etcd:
         cluster = ",".join(f"{name}={_url(peer)}" for name, peer in zip(names, self._peers))
         self.members: list[Daemon] = []
         for name, url, peer, monitor in zip(names, self.urls, self._peers, self._monitors):
-            command = ["etcd", "--name", name, "--data-dir", str(folder / name), "--logger", "zap"]
+            command = [_program() or "etcd", "--name", name, "--data-dir", str(folder / name)]
             command += ["--listen-client-urls", url, "--advertise-client-urls", url]
             command += ["--listen-peer-urls", _url(peer), "--listen-metrics-urls", _url(monitor)]
             command += ["--initial-advertise-peer-urls", _url(peer), "--initial-cluster", cluster]
-            command += ["--pre-vote"]  # a member that returns does not unseat etcd's own leader
+            command += ["--logger", "zap", "--pre-vote"]  # so one that returns unseats nobody
             self.members.append(Daemon(name, [*command, *flags], folder))
 
     def __enter__(self) -> Etcd:

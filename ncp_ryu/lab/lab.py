@@ -260,10 +260,10 @@ def _size(daemons: Iterable[Daemon]) -> int:
 
 @contextmanager
 def _only_our_settings(variables: Mapping[str, str]) -> Iterator[None]:
-    """Hide the user's own NCP_* and OVS_* settings, so that nothing in the lab reaches for them."""
+    """Hide the user's settings for us, Open vSwitch and etcd, so that the lab uses none of them."""
     before = dict(os.environ)
     for name in before:
-        if name.startswith(("NCP_", "OVS_")):
+        if name.startswith(("NCP_", "OVS_", "ETCD_")) and name != "ETCD_UNSUPPORTED_ARCH":
             del os.environ[name]
     os.environ.update(variables)
     try:

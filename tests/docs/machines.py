@@ -30,7 +30,7 @@ class Machine:
         self.units = {}
         self._undo = undo
         self._own = {"N": str(number), **dict.fromkeys(ovs.FOLDER_VARIABLES, str(self.folder))}
-        for folder in ("etc/systemd/system", "etc/sysctl.d"):
+        for folder in ("etc/systemd/system", "etc/sysctl.d", "etc/default"):
             (self.folder / folder).mkdir(parents=True)
         run("ip", "netns", "add", self.name)
         self._inside = ["nsenter", f"--net=/run/netns/{self.name}", "env"]
@@ -57,8 +57,14 @@ class Machine:
         done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
         assert done.returncode == 0, f"{self.name}: {script}\n{done.stdout}{done.stderr}"
         self._own.update(re.findall(r"(?m)^(MTU)=(\d+)$", script))
-        for verb, unit in re.findall(r"(?m)^systemctl (enable --now|restart) (\S+)", done.stdout):
-            self._start(unit, restart=verb == "restart")
+        for verb, unit in re.findall(r"(?m)^systemctl (.*) (\S+)$", done.stdout):
+            if unit == "etcd":  # Debian's unit only reads this file
+                settings = (self.folder / "etc/default/etcd").read_text().split()
+                self.units[unit] = self._daemon(unit, [*settings, "etcd"])
+            elif verb == "stop":
+                self.units[unit].stop()
+            else:
+                self._start(unit, restart=verb == "restart")
         return done.stdout
 
     def _start(self, name, restart):

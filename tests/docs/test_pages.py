@@ -24,7 +24,10 @@ ELSEWHERE = {
     "networks#network-files yaml": "networks/test_commands.py::test_the_manuals_example",
     "networks#network-files console": "networks/test_commands.py::test_the_manuals_example",
 }
+SLOW = "It takes too long for every run. `pytest tests/docs/slow.py` runs it."
 NOT_RUN = {
+    **{f"deploy#add-standby-controllers sh{n}": SLOW for n in ("", " 2", " 3", " 4", " 5", " 6")},
+    "lab#a-standby console": SLOW,
     "README#ncp-ryu sh": "It installs packages, and runs these tests.",
     "deploy#install sh": "It installs packages. scripts/check-install does the same with pip.",
     "functions#suricata yaml": "It needs Suricata, and the page says that it is not tested.",
