@@ -28,10 +28,9 @@ from ncp_ryu.errors import NcpError
 from ncp_ryu.northbound import sockets
 from ncp_ryu.northbound.methods import Methods
 from ncp_ryu.northbound.server import Server
-from ncp_ryu.openflow import decoder
-from ncp_ryu.openflow.channel import MESSAGES
+from ncp_ryu.openflow import intake
 from ncp_ryu.openflow.connections import Connections
-from ncp_ryu.openflow.listening import reserve_openflow_ports
+from ncp_ryu.openflow.listening import let_all_switches_queue, reserve_openflow_ports
 from ncp_ryu.runtime import green
 from ncp_ryu.runtime.offload import Offload
 from ncp_ryu.runtime.term import Term
@@ -49,7 +48,8 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
         self._loop = self._held.enter_context(closing(Loop(bell.ring)))
         self._methods, self._switches = Methods(self._loop), Connections()
         self._jobs: dict[str, Callable[[], None]] = {"loop": partial(green.run, self._loop, bell)}
-        decoder.spare_ryu(self._switches.awaits)
+        intake.intercept(self._switches.receive)
+        let_all_switches_queue()
         try:
             self._open()
         except NcpError as error:  # a stock ryu-manager would show a traceback
@@ -118,7 +118,3 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
             self._switches.opened(event.datapath)
         else:
             self._switches.closed(event.datapath)
-
-    @set_ev_cls([*MESSAGES, ofp_event.EventOFPRoleReply], MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
-    def _message(self, event: Any) -> None:
-        self._switches.receive(event.msg)

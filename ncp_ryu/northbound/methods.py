@@ -109,7 +109,7 @@ class Methods:
             self.finished(Finished(method, outcome, seconds, isinstance(result, NewChain)))
 
     def _recall(self, controller: Controller) -> None:
-        self._made = WeakSet(chain for chain in controller.chains.all() if isinstance(chain, Chain))
+        self._made = WeakSet(controller.chains.recalled)
 
     async def _create(self, request: Request) -> Json:
         chain = await self._chains.create(request)

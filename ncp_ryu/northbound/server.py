@@ -20,6 +20,8 @@ log = logging.getLogger("ncp")
 MAX_CONNECTIONS = 2048
 MAX_STRANGERS = 256
 """Connections that have not given the token yet. One more pushes out the oldest."""
+_AT_ONCE = 32
+"""Connections that are taken in one turn. After a restart, all agents come together."""
 _LINGER = 30.0
 _BUSY = (
     b'{"jsonrpc":"2.0","id":null,"error":{"code":-32000,"message":"the controller has %d '
@@ -29,6 +31,7 @@ _BUSY = (
 
 def arrivals(listener: socket.socket) -> Iterator[socket.socket]:
     """Each new connection, until the listener is closed. Other threads get a turn in between."""
+    count = 0
     while listener.fileno() >= 0:
         try:
             sock, _ = listener.accept()
@@ -37,7 +40,9 @@ def arrivals(listener: socket.socket) -> Iterator[socket.socket]:
             eventlet.sleep(0.5)
         else:
             yield sock
-            eventlet.sleep(0)
+            count += 1
+            if count % _AT_ONCE == 0:
+                eventlet.sleep(0)
 
 
 class Server:

@@ -11,7 +11,6 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any, Callable, TypeVar
 
-from ryu.controller import ofp_event
 from ryu.ofproto import ofproto_v1_3 as ofp
 from ryu.ofproto import ofproto_v1_3_parser as parser
 
@@ -43,23 +42,8 @@ PATIENCE = 5.0
 """A switch that owes an answer and gives none for this many seconds is disconnected."""
 MAX_WAITING = 2000
 """Frames are dropped when this many sendings wait for a switch."""
-MESSAGES = [
-    ofp_event.EventOFPAggregateStatsReply,
-    ofp_event.EventOFPBarrierReply,
-    ofp_event.EventOFPErrorMsg,
-    ofp_event.EventOFPFlowRemoved,
-    ofp_event.EventOFPFlowStatsReply,
-    ofp_event.EventOFPGroupDescStatsReply,
-    ofp_event.EventOFPGroupFeaturesStatsReply,
-    ofp_event.EventOFPMeterConfigStatsReply,
-    ofp_event.EventOFPMeterFeaturesStatsReply,
-    ofp_event.EventOFPMeterStatsReply,
-    ofp_event.EventOFPPacketIn,
-    ofp_event.EventOFPPortDescStatsReply,
-    ofp_event.EventOFPPortStatus,
-]
-"""Ryu's events for the messages that a channel is to `receive`."""
 _BARRIER_EVERY = 200
+_DECODED = {ofp.OFPMP_FLOW: decoder.flow_stats, ofp.OFPMP_GROUP_DESC: decoder.groups}
 _PROBES = [kind.to_bytes(2, "big") for kind in (lldp.ETHERTYPE, lldp.BRIDGED)]
 
 
@@ -183,29 +167,30 @@ class Channel:
                 self._outbox.popleft()
         return b"".join(messages)
 
-    def awaits(self, xid: int) -> bool:
-        return xid in self._replies
-
-    def receive(self, message: Any) -> None:
-        kind = message.msg_type
+    def receive(self, message: bytes) -> bool:
+        """Take in one message. True if it is the reply to a request of ours."""
+        kind, xid = decoder.header(message)
         if self.closed:
-            return
-        if kind == ofp.OFPT_PACKET_IN:
-            frame, cookie = bytes(message.data), message.cookie
+            pass
+        elif kind in (ofp.OFPT_BARRIER_REPLY, ofp.OFPT_MULTIPART_REPLY) and xid in self._replies:
+            self._reply(kind, xid, message)
+            return True
+        elif kind == ofp.OFPT_PACKET_IN:
+            cookie, port, frame = decoder.packet_in(message)
             if cookie == codec.COOKIE | TAP_TAG:
-                self._listener.tapped(self, message.match["in_port"], frame)
+                self._listener.tapped(self, port, frame)
             elif codec.is_ours(cookie) or cookie == codec.WHOLE_COOKIE or frame[12:14] in _PROBES:
-                self._listener.packet_in(self, message.match["in_port"], frame)
+                self._listener.packet_in(self, port, frame)
         elif kind == ofp.OFPT_PORT_STATUS:
-            self._note_ports([message.desc], gone=message.reason == ofp.OFPPR_DELETE)
-            self._listener.port_changed(self, message.desc.port_no)
+            status = codec.parse(self._datapath, message)
+            self._note_ports([status.desc], gone=status.reason == ofp.OFPPR_DELETE)
+            self._listener.port_changed(self, status.desc.port_no)
         elif kind == ofp.OFPT_FLOW_REMOVED:
-            if codec.is_ours(message.cookie):
-                self._listener.rule_removed(self, decoder.flow_removed(bytes(message.buf)))
+            if counted := decoder.flow_removed(message):
+                self._listener.rule_removed(self, counted)
         elif kind == ofp.OFPT_ERROR:
-            self._error(message)
-        elif message.xid in self._replies:
-            self._reply(message)
+            self._error(codec.parse(self._datapath, message))
+        return False
 
     async def _open(self) -> None:
         meters = self._ask(parser.OFPMeterFeaturesStatsRequest(self._datapath), codec.max_meters)
@@ -299,20 +284,20 @@ class Channel:
             self._outbox.append(messages)
             self._wake()
 
-    def _reply(self, message: Any) -> None:
-        body, read, answer = self._replies[message.xid]
+    def _reply(self, kind: int, xid: int, message: bytes) -> None:
+        body, read, answer = self._replies[xid]
         self._owed_since = self._loop.now
-        if message.msg_type == ofp.OFPT_MULTIPART_REPLY:
-            if isinstance(message, parser.OFPFlowStatsReply):
-                body += decoder.flow_stats(bytes(message.buf))
-            elif isinstance(message, parser.OFPGroupDescStatsReply):
-                body += decoder.groups(bytes(message.buf))
+        if kind == ofp.OFPT_MULTIPART_REPLY:
+            topic, more = decoder.multipart(message)
+            if topic in _DECODED:
+                body += _DECODED[topic](message)
             else:
-                body += message.body if isinstance(message.body, list) else [message.body]
-            if message.flags & ofp.OFPMPF_REPLY_MORE:
+                parsed = codec.parse(self._datapath, message).body
+                body += parsed if isinstance(parsed, list) else [parsed]
+            if more:
                 return
         answer.resolve(read(body))
-        self._answered(message.xid)
+        self._answered(xid)
 
     def _error(self, error: Any) -> None:
         self._counts["openflow_errors"] += 1

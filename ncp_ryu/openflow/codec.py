@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+from ryu.ofproto import ofproto_parser
 from ryu.ofproto import ofproto_v1_3 as ofp
+from ryu.ofproto import ofproto_v1_3_parser as parser
 
 from ncp_ryu.control.base.rules import (
     Group,
@@ -31,6 +33,10 @@ WRITABLE_IN_PORT = 0x00000002
 METER_FLAGS = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
 NOT_AS_WE_WROTE = -1
 """Makes a rule or meter that was read equal to none that we want."""
+
+
+def parse(datapath: Any, message: bytes) -> Any:
+    return parser.msg_parser(datapath, *ofproto_parser.header(message), message)
 
 
 def is_ours(cookie: int) -> bool:

@@ -10,8 +10,9 @@ from typing import Any
 import eventlet
 
 from ncp_ryu.control.controller import Controller
+from ncp_ryu.openflow import codec, intake
 from ncp_ryu.openflow.channel import Channel
-from ncp_ryu.openflow.roles import Role, is_deposed
+from ncp_ryu.openflow.roles import ABOUT_ROLES, Role, is_deposed
 from ncp_ryu.runtime import green
 from ncp_ryu.runtime.term import Term
 
@@ -31,6 +32,7 @@ class Connections:
             self._set(None, roles=bool(term))
 
     def opened(self, datapath: Any) -> None:
+        intake.read_ahead(datapath)
         self._connections[datapath] = _Connection(datapath)
         self._connections[datapath].begin(self._leading)
 
@@ -40,19 +42,16 @@ class Connections:
                 connection.channel.close("it closed the connection")
             connection.end()
 
-    def receive(self, message: Any) -> None:
-        if not (connection := self._connections.get(message.datapath)):
-            return
-        if not connection.channel:
-            connection.role.receive(message)
-        elif is_deposed(message):
-            connection.channel.close("another controller has become its master")
-        else:
-            connection.channel.receive(message)
-
-    def awaits(self, datapath: Any, xid: int) -> bool:
-        connection = self._connections.get(datapath)
-        return bool(connection and connection.channel and connection.channel.awaits(xid))
+    def receive(self, datapath: Any, message: bytes) -> bool:
+        """True for the reply to a channel's request."""
+        if not (connection := self._connections.get(datapath)):
+            return False
+        if message[1] in ABOUT_ROLES:
+            parsed = codec.parse(datapath, message)
+            connection.role.receive(parsed)
+            if connection.channel and is_deposed(parsed):
+                connection.channel.close("another controller has become its master")
+        return bool(connection.channel and connection.channel.receive(message))
 
     def _set(self, leading: tuple[Controller, Term | None] | None, roles: bool = True) -> None:
         self._leading = leading

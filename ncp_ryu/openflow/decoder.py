@@ -1,4 +1,4 @@
-"""The rules and groups that switches report, read straight from their bytes.
+"""The rules, groups and frames that switches report, read straight from their bytes.
 
 A restart reads back every rule, and Ryu's parser takes many times as long. It also fails on some
 actions of other apps' rules, which we need not understand.
@@ -10,11 +10,10 @@ import struct
 from collections.abc import Iterator
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address
-from typing import Any, Callable
+from operator import itemgetter
+from typing import Callable
 
-from ryu.ofproto import ofproto_parser
 from ryu.ofproto import ofproto_v1_3 as ofp
-from ryu.ofproto import ofproto_v1_3_parser as parser
 
 from ncp_ryu.control.base.rules import (
     FAILOVER,
@@ -41,15 +40,14 @@ from ncp_ryu.openflow.codec import (
 
 _FLOW_STATS = struct.Struct("!HB9xHI6xQQQ")
 _FLOW_REMOVED = struct.Struct("!8xQHxB12xQQ")
+_PACKET_IN = struct.Struct("!16xQ")
 _TYPE_AND_SIZE = struct.Struct("!HH")
 _NAMES = {
     header >> 9: name for name, header in [*OXM_HEADERS.items(), ("in_port", WRITABLE_IN_PORT)]
 }
-_UNPARSED = {
-    ofp.OFPMP_FLOW: parser.OFPFlowStatsReply,
-    ofp.OFPMP_GROUP_DESC: parser.OFPGroupDescStatsReply,
-}
-_UNKNOWN = "field_"
+_UNKNOWN = "~field_"
+"""It sorts after the name of every field that we know."""
+_NAME = itemgetter(0)
 _TAGGING = {ofp.OFPAT_PUSH_VLAN: PUSH, ofp.OFPAT_POP_VLAN: POP}
 _SPELLING: dict[str, Callable[[int], object]] = {
     "eth_type": hex,
@@ -59,20 +57,23 @@ _SPELLING: dict[str, Callable[[int], object]] = {
 }
 
 
-def spare_ryu(is_for_us: Callable[[Any, int], bool]) -> None:
-    """Have Ryu pass on, unparsed, the rules and groups that answer a datapath's request of ours."""
+def header(message: bytes) -> tuple[int, int]:
+    """A message's type and xid."""
+    return message[1], int.from_bytes(message[4:8], "big")
 
-    def parse(datapath: Any, version: int, kind: int, size: int, xid: int, data: bytes) -> Any:
-        if kind == ofp.OFPT_MULTIPART_REPLY and is_for_us(datapath, xid):
-            topic, flags = _TYPE_AND_SIZE.unpack_from(data, ofp.OFP_HEADER_SIZE)
-            if topic in _UNPARSED:
-                message = _UNPARSED[topic](datapath, body=[], flags=flags)
-                message.set_headers(version, kind, size, xid)
-                message.set_buf(data)
-                return message
-        return parser.msg_parser(datapath, version, kind, size, xid, data)
 
-    ofproto_parser.register_msg_parser(ofp.OFP_VERSION)(parse)
+def packet_in(message: bytes) -> tuple[int, int, bytes]:
+    """The cookie of the rule that sent it, the port that the frame came in by, and the frame."""
+    match, end = _match(message, _PACKET_IN.size)
+    in_port = dict(match)["in_port"]
+    assert isinstance(in_port, int)
+    return _PACKET_IN.unpack_from(message)[0], in_port, message[end + 2 :]
+
+
+def multipart(message: bytes) -> tuple[int, bool]:
+    """What a multipart reply is about, and whether more of it follows."""
+    topic, flags = _TYPE_AND_SIZE.unpack_from(message, ofp.OFP_HEADER_SIZE)
+    return topic, bool(flags & ofp.OFPMPF_REPLY_MORE)
 
 
 def flow_stats(message: bytes) -> Iterator[Counted | ForeignRule]:
@@ -83,7 +84,7 @@ def flow_stats(message: bytes) -> Iterator[Counted | ForeignRule]:
         )
         match, instructions = _match(message, at + _FLOW_STATS.size)
         at += max(size, _FLOW_STATS.size)
-        if is_ours(cookie) and not any(name.startswith(_UNKNOWN) for name, _ in match):
+        if is_ours(cookie) and not (match and match[-1][0].startswith(_UNKNOWN)):
             output, goto, meter, rewrite, vlan, as_we_write = _effect(message[instructions:at])
             tag = cookie & ~COOKIE_MASK if as_we_write and not timeouts else NOT_AS_WE_WROTE
             rule = Rule(table, priority, match, output, goto, meter, rewrite, tag, vlan)
@@ -102,9 +103,11 @@ def groups(message: bytes) -> Iterator[Group]:
         at += max(size, 8)
 
 
-def flow_removed(message: bytes) -> Counted:
-    """Our rule, without its actions."""
+def flow_removed(message: bytes) -> Counted | None:
+    """The rule, without its actions, if it is ours."""
     cookie, priority, table, packets, octets = _FLOW_REMOVED.unpack_from(message)
+    if not is_ours(cookie):
+        return None
     match, _ = _match(message, _FLOW_REMOVED.size)
     return Counted(Rule(table, priority, match, tag=cookie & ~COOKIE_MASK), packets, octets)
 
@@ -113,7 +116,8 @@ def _foreign(table: int, priority: int, cookie: int, match: Fields) -> ForeignRu
     words = [f"table={table}", f"priority={priority}", *[f"cookie={cookie:#x}"] * bool(cookie)]
     for name, value in match:
         parts = value if isinstance(value, tuple) else (value,)
-        words.append(f"{name}=" + "/".join(str(_SPELLING.get(name, int)(part)) for part in parts))
+        text = "/".join(str(_SPELLING.get(name, int)(part)) for part in parts)
+        words.append(f"{name.lstrip('~')}={text}")
     return ForeignRule(table, priority, match, ",".join(words))
 
 
@@ -125,7 +129,7 @@ def _match(data: bytes, start: int) -> tuple[Fields, int]:
         end = at + 4 + data[at + 3]
         found.append(_field(data[at:end]))
         at = end
-    found.sort(key=lambda field: field[0])
+    found.sort(key=_NAME)
     return tuple(found), start + (size + 7) // 8 * 8
 
 

@@ -18,7 +18,6 @@ from ncp_ryu.control.base.rules import (
     PUSH,
     Change,
     Fields,
-    Group,
     Meter,
     Rule,
     Value,
@@ -40,7 +39,14 @@ _OUTPUT = struct.Struct("!HHIH6x")
 
 def change(xid: int, change: Change) -> bytes:
     """The flow-mod, meter-mod or group-mod that makes a change."""
-    item = change.new or change.old
+    old, new = change
+    item = new or old
+    if isinstance(item, Rule):
+        # A rule that replaces another takes its counters, which must not pass to another chain.
+        retagged = isinstance(old, Rule) and old.tag != item.tag
+        head = _flow_mod(item.table, item.priority, item.tag, new is not None, retagged)
+        instructions = _instructions(*item[3:7], item.vlan) if new else b""
+        return _message(ofp.OFPT_FLOW_MOD, xid, head + match(item.match) + instructions)
     if isinstance(item, Meter):
         if change.new is None:
             body = struct.pack("!HHI", ofp.OFPMC_DELETE, 0, item.id)
@@ -49,29 +55,13 @@ def change(xid: int, change: Change) -> bytes:
             band = (ofp.OFPMBT_DROP, 16, item.kbps, item.burst_kbits)
             body = struct.pack("!HHIHHII4x", command, METER_FLAGS, item.id, *band)
         return _message(ofp.OFPT_METER_MOD, xid, body)
-    if isinstance(item, Group):
-        if change.new is None:
-            body = struct.pack("!HBxI", ofp.OFPGC_DELETE, ofp.OFPGT_FF, GROUPS | item.port)
-        else:
-            command = ofp.OFPGC_MODIFY if change.old else ofp.OFPGC_ADD
-            body = struct.pack("!H", command) + group(item.port)
-        return _message(ofp.OFPT_GROUP_MOD, xid, body)
     assert item
-    # A rule that replaces another takes over its counters, which must not pass to another chain.
-    retagged = isinstance(change.old, Rule) and change.old.tag != item.tag
-    body = _FLOW_MOD.pack(
-        COOKIE | max(item.tag, 0),
-        COOKIE_MASK,
-        item.table,
-        ofp.OFPFC_ADD if change.new else ofp.OFPFC_DELETE_STRICT,
-        item.priority,
-        ofp.OFP_NO_BUFFER,
-        ofp.OFPP_ANY,
-        ofp.OFPG_ANY,
-        ofp.OFPFF_SEND_FLOW_REM | (ofp.OFPFF_RESET_COUNTS if retagged else 0),
-    )
-    instructions = _instructions(item) if change.new else b""
-    return _message(ofp.OFPT_FLOW_MOD, xid, body + match(item.match) + instructions)
+    if change.new is None:
+        body = struct.pack("!HBxI", ofp.OFPGC_DELETE, ofp.OFPGT_FF, GROUPS | item.port)
+    else:
+        command = ofp.OFPGC_MODIFY if change.old else ofp.OFPGC_ADD
+        body = struct.pack("!H", command) + group(item.port)
+    return _message(ofp.OFPT_GROUP_MOD, xid, body)
 
 
 @lru_cache(maxsize=256)
@@ -103,23 +93,45 @@ def match(fields: Fields) -> bytes:
     return struct.pack("!HH", ofp.OFPMT_OXM, 4 + len(entries)) + entries + _padding(entries)
 
 
-def _instructions(rule: Rule) -> bytes:
+@lru_cache(maxsize=1024)
+def _flow_mod(table: int, priority: int, tag: int, add: bool, reset_counts: bool) -> bytes:
+    return _FLOW_MOD.pack(
+        COOKIE | max(tag, 0),
+        COOKIE_MASK,
+        table,
+        ofp.OFPFC_ADD if add else ofp.OFPFC_DELETE_STRICT,
+        priority,
+        ofp.OFP_NO_BUFFER,
+        ofp.OFPP_ANY,
+        ofp.OFPG_ANY,
+        ofp.OFPFF_SEND_FLOW_REM | (ofp.OFPFF_RESET_COUNTS if reset_counts else 0),
+    )
+
+
+@lru_cache(maxsize=1024)
+def _instructions(
+    output: int | tuple[int, ...] | None,
+    goto: int | None,
+    meter: int | None,
+    rewrite: Fields,
+    vlan: int,
+) -> bytes:
     actions = b""
-    if rule.vlan == PUSH:
+    if vlan == PUSH:
         actions = struct.pack("!HHH2x", ofp.OFPAT_PUSH_VLAN, 8, 0x8100)
-    elif rule.vlan == POP:
+    elif vlan == POP:
         actions = struct.pack("!HH4x", ofp.OFPAT_POP_VLAN, 8)
-    for field in rule.rewrite:
+    for field in rewrite:
         actions += _set_field(field)
-    if isinstance(rule.output, tuple):
-        actions += b"".join(map(_output, rule.output))
-    elif rule.output is not None:
-        actions += _output(rule.output)
-    packed = struct.pack("!HHI", ofp.OFPIT_METER, 8, rule.meter) if rule.meter else b""
+    if isinstance(output, tuple):
+        actions += b"".join(map(_output, output))
+    elif output is not None:
+        actions += _output(output)
+    packed = struct.pack("!HHI", ofp.OFPIT_METER, 8, meter) if meter else b""
     if actions:
         packed += struct.pack("!HH4x", ofp.OFPIT_APPLY_ACTIONS, 8 + len(actions)) + actions
-    if rule.goto is not None:
-        packed += struct.pack("!HHB3x", ofp.OFPIT_GOTO_TABLE, 8, rule.goto)
+    if goto is not None:
+        packed += struct.pack("!HHB3x", ofp.OFPIT_GOTO_TABLE, 8, goto)
     return packed
 
 

@@ -5,12 +5,21 @@ from __future__ import annotations
 import logging
 import socket
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
+
+import eventlet
 
 from ncp_ryu.errors import NcpError
 from ncp_ryu.settings import is_loopback
 
 log = logging.getLogger("ncp")
+
+
+def let_all_switches_queue() -> None:
+    """Ryu leaves room for 50 new connections. After a restart all switches call at once, and those
+    that find no room wait longer each time, until we take them for lost."""
+    eventlet.listen = partial(eventlet.listen, backlog=socket.SOMAXCONN)
 
 
 def reserve_openflow_ports(conf: Any, held: ExitStack) -> None:

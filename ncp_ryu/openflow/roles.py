@@ -14,6 +14,8 @@ from ryu.ofproto import ofproto_v1_3_parser as parser
 
 log = logging.getLogger("ncp")
 
+ABOUT_ROLES = (ofp.OFPT_ROLE_REPLY, ofp.OFPT_ERROR)
+
 _NONE_YET = (1 << 64) - 1
 _STALE = (ofp.OFPET_ROLE_REQUEST_FAILED, ofp.OFPRRFC_STALE)
 _IS_SLAVE = (ofp.OFPET_BAD_REQUEST, ofp.OFPBRC_IS_SLAVE)
@@ -28,7 +30,7 @@ class Role:
         self._answers = LightQueue()
 
     def receive(self, message: Any) -> None:
-        if message.xid == self._xid and message.msg_type in (ofp.OFPT_ROLE_REPLY, ofp.OFPT_ERROR):
+        if message.xid == self._xid:
             self._answers.put(message)
 
     def follow(self) -> None:

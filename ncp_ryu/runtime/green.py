@@ -15,6 +15,8 @@ from ncp_ryu.runtime.term import Term
 T = TypeVar("T")
 
 _LONGEST_STEP = 0.25
+_LITTLE = 1024
+"""Bytes. So few were all that there was, and their writer is about to wait anyway."""
 
 
 class Bell:
@@ -94,7 +96,8 @@ def pump(
     while True:
         if data := take():
             send(data)
-            eventlet.sleep(0)
+            if len(data) > _LITTLE:
+                eventlet.sleep(0)
         elif ended():
             return
         else:

@@ -99,7 +99,7 @@ class OpenFlow(Connection):
         self._channel.close("it closed the connection")
 
     def _deliver(self, data):
-        self._channel.receive(self._datapath.parse(data))
+        self._channel.receive(data)
 
     def _take(self):
         return self._channel.take(1)

@@ -128,5 +128,7 @@ def _entries(request: Request) -> Iterator[_Entry]:
 
 
 def _pair(match: Match) -> Hashable:
-    single = match.source.num_addresses == match.destination.num_addresses == 1
-    return (match.source, match.destination) if single else None
+    source, destination = match[:2]
+    if source.prefixlen == destination.prefixlen == source.max_prefixlen:
+        return int(source.network_address), int(destination.network_address)
+    return None

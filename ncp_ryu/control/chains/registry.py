@@ -14,6 +14,7 @@ Only `Registry` writes to a chain, and `Registry.review` alone makes one active.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -52,7 +53,7 @@ class Registry:
         self._changes = changes
         self._store = store
         self._diagnosis = diagnosis
-        self._dependents: dict[str, dict[Chain, None]] = {}
+        self._dependents: dict[str, dict[Chain, None]] = defaultdict(dict)
 
     def recall(self) -> list[Chain]:
         return [self.add(record.revive()) for record in self._store.take(ChainRecord).values()]
@@ -125,7 +126,7 @@ class Registry:
 
     def _index(self, chain: Chain) -> None:
         for key in _needs(chain.version):
-            self._dependents.setdefault(key, {})[chain] = None
+            self._dependents[key][chain] = None
 
     def _unindex(self, chain: Chain) -> None:
         for key in set(_needs(chain.version)):

@@ -11,6 +11,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
+from weakref import WeakSet
 
 from ncp_ryu.control.base.loop import Loop, Turns
 from ncp_ryu.control.base.version import Version
@@ -54,6 +55,7 @@ class Chains:
         watch: Watch,
         algorithm: str,
     ) -> None:
+        self.recalled: WeakSet[Chain] = WeakSet()
         self._loop = loop
         self._topology = topology
         self._flows = flows
@@ -68,6 +70,7 @@ class Chains:
     def recall(self) -> None:
         self._flows.spare_unknown_guards(bool(self._registry.unreadable))
         for chain in self._registry.recall():
+            self.recalled.add(chain)
             self._rollout.restore(chain.version)
             self._rollout.guard(chain)
             self._watch.recalled(chain)

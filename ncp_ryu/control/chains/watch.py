@@ -125,7 +125,7 @@ class Watch:
                     if chain in self._doubted:
                         self._changes.mark(Changed.REVIEW, chain)
                 await self._loop.sleep(0)
-            rest = len(due) / REVIEWS_PER_SECOND if due else 0.02 + len(self._doubted) / 50_000
+            rest = len(due) / REVIEWS_PER_SECOND if due else 0.02 + len(self._doubted) / 20_000
             await self._loop.sleep(rest)
         self._reviewing = False
 

@@ -155,9 +155,15 @@ class Discovery:
             self.probe(port)
 
     async def _patrol(self, switch: Switch, channel: Channel) -> None:
-        await self._loop.sleep(TICK * (switch.dpid * 0.618 % 1))  # out of step with the others
+        phase = switch.dpid * 0.618 % 1  # out of step with the others
+        await self._loop.sleep(TICK * phase)
         while switch.channel is channel:
             interval = min(len(self._watches) / PROBES_PER_SECOND, SLOWEST)
+            next_round = self._loop.now + interval - TICK / 2
+            if interval > TICK:  # a switch's probes then go together, which costs much less
+                next_round = (
+                    self._loop.now + interval - (self._loop.now + phase * interval) % interval
+                )
             for port in switch.ports.values():
                 watch = self._watches.get(port)
                 if not watch or watch.testing:
@@ -167,8 +173,7 @@ class Discovery:
                     self._loop.spawn(self._check(port, watch))
                 elif watch.due <= self._loop.now:
                     idle = not port.trunk and not port.host
-                    watch.due = self._loop.now + (interval + EDGE_INTERVAL if idle else interval)
-                    watch.due -= TICK / 2
+                    watch.due = next_round + (EDGE_INTERVAL if idle else 0)
                     watch.rounds += 1
                     self.probe(port, both=watch.rounds % HOST_ROUNDS == 0)
                     self._measure(port, watch)

@@ -37,7 +37,7 @@ class Shares:
         for link_id, change in changes:
             if change and link_id in self._policed:
                 (port, rate), now = self._policed[link_id], ledger.reserved(link_id)
-                if _left(rate, now) != _left(rate, now - change):
+                if _steps(rate, now) != _steps(rate, now - change):
                     self.meter(port)
                     touched.add(port.switch.name)
         return touched
@@ -114,5 +114,8 @@ def _left(bandwidth: int, reserved: int) -> int:
     It goes in steps of 1%, so that small chains seldom change it. One step stays free for bursts,
     LLDP and light floods, and ARP and ACKs always keep one.
     """
-    steps = -(-100 * reserved // bandwidth)
-    return max(99 - steps, 1) * bandwidth // 100 if reserved else bandwidth
+    return max(99 - _steps(bandwidth, reserved), 1) * bandwidth // 100 if reserved else bandwidth
+
+
+def _steps(bandwidth: int, reserved: int) -> int:
+    return -(-100 * reserved // bandwidth)

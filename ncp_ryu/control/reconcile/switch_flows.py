@@ -144,6 +144,8 @@ class SwitchFlows:
         )
 
     def sweep(self) -> None:
+        if self._present == self.wanted:
+            return
         for key, item in (self._present or {}).items():
             if key not in self.wanted and self._flows.may_remove(self.name, item):
                 self._mark(key)
@@ -165,8 +167,8 @@ class SwitchFlows:
         self._present, self._batch = present, Future(self._loop)
         self._batch.resolve(None)
         if present:
-            for key, item in {**dict.fromkeys(present), **self.wanted}.items():
-                if present.get(key) != item:
+            for key in () if present == self.wanted else {**present, **self.wanted}:
+                if present.get(key) != self.wanted.get(key):
                     self._mark(key)
             self._audit_soon()
 

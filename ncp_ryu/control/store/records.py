@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from ipaddress import ip_address
 from typing import Annotated, Any, Literal, Optional, Union
 
@@ -137,7 +137,8 @@ class _Request(Record):
     algorithm: Optional[str]
     vlan: Optional[Annotated[int, Field(ge=1, le=4094)]] = None
 
-    def revive(self) -> Request:
+    @cached_property
+    def revived(self) -> Request:
         """The request as it was accepted, without today's checks."""
         functions = [FunctionRequest.model_construct(**vars(each)) for each in self.functions]
         match = self.match and MatchFields.model_construct(**vars(self.match))
@@ -217,11 +218,11 @@ class ChainRecord(Record):
 
     def revive(self) -> Version:
         ends = End(**vars(self.ends[0])), End(**vars(self.ends[1]))
-        request, route = self.request.revive(), self.route.revive() if self.route else None
+        request, route = self.request.revived, self.route.revive() if self.route else None
         return Version(self.number, request, self.algorithm, ends, route, self.reason, self.optimal)
 
     def check(self, name: str) -> None:
-        request = self.request.revive()
+        request = self.request.revived
         _require(name == request.name, "it holds a chain of another name")
         sizes = [*request.leg_bandwidths, *(f.cpu for f in request.functions)]
         _require(all(1e-6 <= size <= 1e12 for size in sizes), "a bandwidth or cpu is out of range")
