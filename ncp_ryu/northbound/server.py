@@ -29,7 +29,7 @@ _BUSY = (
 )
 
 
-def arrivals(listener: socket.socket) -> Iterator[socket.socket]:
+def arrivals(listener: socket.socket, at_once: int = 1) -> Iterator[socket.socket]:
     """Each new connection, until the listener is closed. Other threads get a turn in between."""
     count = 0
     while listener.fileno() >= 0:
@@ -41,7 +41,7 @@ def arrivals(listener: socket.socket) -> Iterator[socket.socket]:
         else:
             yield sock
             count += 1
-            if count % _AT_ONCE == 0:
+            if count % at_once == 0:
                 eventlet.sleep(0)
 
 
@@ -55,15 +55,18 @@ class Server:
         methods.office.ended.listeners.append(self._dismiss)
 
     def serve(self, listener: socket.socket) -> None:
-        for sock in arrivals(listener):
-            if self._token:
-                for stranger in [s for s in self._sessions if not s.trusted][:-MAX_STRANGERS]:
-                    stranger.close(cut=True)
-            if len(self._sessions) < MAX_CONNECTIONS:
-                eventlet.spawn_n(self._converse, sock)
-            else:
-                with sock, suppress(OSError):
-                    sock.send(b"" if self._tls else _BUSY)
+        for sock in arrivals(listener, _AT_ONCE):
+            eventlet.spawn_n(self._admit, sock)
+
+    def _admit(self, sock: socket.socket) -> None:
+        if self._token:
+            for stranger in [s for s in self._sessions if not s.trusted][:-MAX_STRANGERS]:
+                stranger.close(cut=True)
+        if len(self._sessions) < MAX_CONNECTIONS:
+            self._converse(sock)
+        else:
+            with sock, suppress(OSError):
+                sock.send(b"" if self._tls else _BUSY)
 
     def _recall(self, _: object) -> None:
         """Those who wait for a leader ask again when their connection closes."""

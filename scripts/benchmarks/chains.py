@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
+import sys
 import time
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from statistics import median
 
 import ncp_ryu.openflow  # noqa: F401  (makes Ryu importable)
@@ -15,7 +17,10 @@ from ryu.ofproto import ofproto_v1_3 as ofp
 from ryu.ofproto import ofproto_v1_3_parser as parser
 
 from ncp_ryu import Client
-from scripts.benchmarks.rig import Rig, poll, running
+from ncp_ryu.lab.etcd import Etcd
+from ncp_ryu.lab.process import run as run_command
+from scripts.benchmarks.emulation import End
+from scripts.benchmarks.rig import Json, Rig, poll, running
 from scripts.benchmarks.rows import Row
 
 FEW, SOME, MANY = 100, 1000, 10_000
@@ -64,6 +69,8 @@ def run(trials: int) -> Iterator[Row]:
         yield from _restart(rig)
         note = f"{rig.network('rules'):,} rules"
         yield Row("peak memory", max(memory, rig.peak_memory()), "MB", 1000, note=note)
+        yield from _cut_during_restart(rig)
+        yield from _takeover(rig)
 
 
 def _ryus_flow_mods_per_second(samples: list[bytes]) -> float:
@@ -105,21 +112,11 @@ def _repair_time(rig: Rig, client: Client, affected: int, trials: int) -> float:
     """From a link going down until its chains are active, for links with about so many chains."""
     times = []
     for _ in range(trials):
-        users: Counter[frozenset[str]] = Counter()
-        for chain in client.chains():
-            paths = [leg["path"] for leg in chain["legs"]]
-            users.update({frozenset(pair) for path in paths for pair in zip(path, path[1:])})
-        links = client.network()["links"]
-        degree = Counter(link["source"] for link in links)
-        link = min(
-            (link for link in links if min(degree[link["source"]], degree[link["target"]]) > 2),
-            key=lambda link: abs(users[frozenset((link["source"], link["target"]))] - affected),
-        )
-        end, found = (link["source"], link["source_port"]), rig.logged("link.up")
+        (end, users), found = _link_with(client, affected), rig.logged("link.up")
         with Client() as listener:
             events = listener.events()
             began = rig.network("cut", end)
-            for _ in range(users[frozenset((link["source"], link["target"]))]):
+            for _ in users:
                 next(event for event in events if event["type"] == "chain.active")
             times.append(time.monotonic() - began)
         rig.network("cut", end, False)
@@ -128,18 +125,71 @@ def _repair_time(rig: Rig, client: Client, affected: int, trials: int) -> float:
     return round(1000 * median(times))
 
 
+def _link_with(client: Client, chains: int) -> tuple[End, list[Json]]:
+    """One end of a link that has a way round and about so many chains, and those chains."""
+    users = defaultdict(list)
+    for chain in client.chains():
+        paths = [leg["path"] for leg in chain["legs"]]
+        for pair in {frozenset(pair) for path in paths for pair in zip(path, path[1:])}:
+            users[pair].append(chain)
+    links = client.network()["links"]
+    degree = Counter(link["source"] for link in links)
+    on_links = {
+        (link["source"], link["source_port"]): users[frozenset((link["source"], link["target"]))]
+        for link in links
+        if min(degree[link["source"]], degree[link["target"]]) > 2
+    }
+    return min(on_links.items(), key=lambda link: abs(len(link[1]) - chains))
+
+
 def _wait_until_quiet(rig: Rig) -> None:
     counts = [None]
     poll(lambda: counts.append(rig.network("counts")) or counts[-1] == counts[-2], "quiet", 1.5)  # type: ignore[func-returns-value]
 
 
 def _restart(rig: Rig) -> Iterator[Row]:
+    yield from _return(rig, "restart", rig.start)
+
+
+def _takeover(rig: Rig) -> Iterator[Row]:
+    with Etcd(rig.folder) as etcd:
+        rig.controller.stop()
+        run_command(sys.executable, "-m", "ncp_ryu", "store", "copy", rig.folder, etcd.store())
+        os.environ["NCP_STORE"] = etcd.store()
+        rig.start()
+        take_over = rig.start_standby()
+        _wait_until_active(rig)
+        yield from _return(rig, "takeover", take_over)
+        rig.controller.kill()
+
+
+def _return(rig: Rig, what: str, start: Callable[[], object]) -> Iterator[Row]:
     _wait_until_quiet(rig)
     rig.controller.kill()
     before, began = rig.network("counts"), time.monotonic()
-    rig.start()
-    poll(lambda: rig.logged("chain.active") >= MANY, "all chains to be active", 1)
-    yield Row("restart until all are active", round(time.monotonic() - began), "s")
+    start()
+    _wait_until_active(rig)
+    yield Row(f"{what} until all are active", round(time.monotonic() - began, 1), "s")
     _wait_until_quiet(rig)
     sent = sum((rig.network("counts") - before).values())
-    yield Row("rules, meters and instances sent by it", sent, "", 0)
+    yield Row("rules, meters, groups and instances sent by it", sent, "", 0)
+
+
+def _cut_during_restart(rig: Rig) -> Iterator[Row]:
+    """The link is cut as the controller begins to answer, which is before any switch is back."""
+    with Client(timeout=900) as client:
+        end, users = _link_with(client, AFFECTED)
+    rig.controller.kill()
+    rig.start()
+    began = rig.network("cut", end)
+    with Client(timeout=900) as client:
+        for chain in users:
+            poll(lambda: client.get(chain["name"])["legs"] != chain["legs"], "a repair")  # noqa: B023
+    moved = round(time.monotonic() - began, 1)
+    _wait_until_active(rig)
+    rest, note = round(time.monotonic() - began, 1), "baseline: until all are active"
+    yield Row(f"repair of {len(users)} chains during a restart", moved, "s", rest, rest, note=note)
+
+
+def _wait_until_active(rig: Rig) -> None:
+    poll(lambda: rig.logged("chain.active") >= MANY, "all chains to be active")

@@ -19,9 +19,10 @@ from ncp_ryu.topologies.networks import Layout
 from tests.fake import packets
 from tests.fake.agent import Agent
 from tests.fake.endpoint import Endpoint
-from tests.fake.switch import FLOW_MOD, METER_MOD, Switch
+from tests.fake.switch import FLOW_MOD, GROUP_MOD, METER_MOD, Switch
 
 End = tuple[str, int]
+ROLE_REQUEST, MASTER = 24, 2
 
 
 class _Peer(asyncio.Protocol):
@@ -31,9 +32,7 @@ class _Peer(asyncio.Protocol):
 
     def connection_made(self, transport: Any) -> None:
         self._transport = transport
-        self._device.connect(self._send)
-        if isinstance(self._device, Switch):
-            self._device.greet()
+        self._connect()
 
     def data_received(self, data: bytes) -> None:
         self._device.feed(data)
@@ -41,6 +40,9 @@ class _Peer(asyncio.Protocol):
     def connection_lost(self, _: object) -> None:
         self._device.disconnect()
         self._ended.set()
+
+    def _connect(self) -> None:
+        self._device.connect(self._send)
 
     def _send(self, data: bytes) -> None:
         if not self._unsent:
@@ -53,8 +55,41 @@ class _Peer(asyncio.Protocol):
         self._unsent.clear()
 
 
+class _OpenFlow(_Peer):
+    """One of a switch's connections. What the switch says unasked goes to the first, or to the
+    last that took the role of master."""
+
+    def _connect(self) -> None:
+        self._buffer = b""
+        self._as_caller(self._device.greet)
+
+    def data_received(self, data: bytes) -> None:
+        self._as_caller(partial(self._device.feed, data))
+
+    def connection_lost(self, _: object) -> None:
+        if self._device.master == self._send:
+            self._device.master = None
+            self._device.disconnect()
+        self._ended.set()
+
+    def _as_caller(self, job: Callable[[], object]) -> None:
+        switch = self._device
+        switch.master = switch.master or self._send
+        switch._send, switch._buffer = self._send, self._buffer
+        job()
+        switch._send, self._buffer = switch.master, switch._buffer
+
+
 class _Switch(Switch):
+    master: Callable[[bytes], None] | None = None
     last_flow_mods: deque[bytes] = deque(maxlen=5000)
+
+    def _handle(self, kind: int, xid: int, body: bytes) -> None:
+        if kind != ROLE_REQUEST:
+            return super()._handle(kind, xid, body)
+        if int.from_bytes(body[:4], "big") == MASTER:
+            self.master = self._send
+        return self._say(kind + 1, xid, body)
 
     def _flow_mod(self, body: bytes) -> None:
         self.last_flow_mods.append(body)
@@ -85,14 +120,18 @@ class _Network:
         for link in layout.links:
             self._join(link.source, link.target)
 
-        to_openflow = partial(self._loop.create_connection, host="127.0.0.1", port=port)
-        to_socket = partial(self._loop.create_unix_connection, path=socket_path)
         self._agents = [self._devices[host.name] for host in layout.hosts if socket_path]
-        self._tasks = [
-            *(asyncio.create_task(self._dial(s, to_openflow)) for s in self._switches.values()),
-            *(asyncio.create_task(self._dial(agent, to_socket)) for agent in self._agents),
-            asyncio.create_task(self._tick()),
-        ]
+        self._tasks = [asyncio.create_task(self._tick())]
+        self.add_controller(port, socket_path)
+        for agent in self._agents:
+            self._tasks.append(asyncio.create_task(self._dial(agent, _Peer, self._to_socket)))
+
+    def add_controller(self, port: int, socket_path: str | None) -> None:
+        """Switches connect to it now, and agents when they lose the one that they have."""
+        self._socket_path = socket_path
+        connect = partial(self._loop.create_connection, host="127.0.0.1", port=port)
+        for switch in self._switches.values():
+            self._tasks.append(asyncio.create_task(self._dial(switch, _OpenFlow, connect)))
 
     def last_connected(self) -> float | None:
         """When the last switch made its connection, once all have."""
@@ -109,7 +148,9 @@ class _Network:
         counts: Counter[str] = Counter()
         for switch in self._switches.values():
             counts.update(
-                flow_mods=switch.received[FLOW_MOD], meter_mods=switch.received[METER_MOD]
+                flow_mods=switch.received[FLOW_MOD],
+                meter_mods=switch.received[METER_MOD],
+                group_mods=switch.received[GROUP_MOD],
             )
         for agent in self._agents:
             counts.update(instances=agent.calls["instance.start"] + agent.calls["instance.stop"])
@@ -146,14 +187,17 @@ class _Network:
             far, far_port = self._wires[name, port]
             self._devices[far].receive(*((far_port, frame) if far_port else (frame,)))
 
-    async def _dial(self, device: Any, connect: Callable[..., Any]) -> None:
+    async def _to_socket(self, peer: Callable[[], _Peer]) -> None:
+        await self._loop.create_unix_connection(peer, self._socket_path)
+
+    async def _dial(self, device: Any, peer: type[_Peer], connect: Callable[..., Any]) -> None:
         while True:
             ended = asyncio.Event()
             with suppress(OSError):
-                await connect(partial(_Peer, device, ended))
+                await connect(partial(peer, device, ended))
                 self._connected[device.name] = time.monotonic()
                 await ended.wait()
-                del self._connected[device.name]
+                self._connected.pop(device.name, None)
             await asyncio.sleep(1)
 
     async def _tick(self) -> None:

@@ -55,14 +55,13 @@ def poll(condition: Callable[[], Any], what: str, every: float = 0.25, timeout: 
 class Rig:
     def __init__(self, held: ExitStack) -> None:
         self.layout = gabriel()
-        folder = Path(held.enter_context(tempfile.TemporaryDirectory()))
+        self._held = held
+        self.folder = folder = Path(held.enter_context(tempfile.TemporaryDirectory()))
         for name in [name for name in os.environ if name.startswith("NCP_")]:
             del os.environ[name]
         os.environ.update(NCP_STATE_DIR=str(folder), NCP_HTTP="off")
         port = free_port()
-        command = [sys.executable, "-m", "ncp_ryu", "controller", "--port", str(port)]
-        self.controller = Daemon("controller", command, folder)
-        held.callback(self.controller.kill)
+        self.controller = self._controller(folder, port)
         self.start()
         self.network = held.enter_context(emulate(self.layout, port, str(folder / "ncp.sock")))
         self._numbers, self._random = count(), random.Random(1)
@@ -78,6 +77,20 @@ class Rig:
         self._seen = len(self.controller.log())
         self.controller.start()
         poll(answers, "the controller to start", 0.05)
+
+    def start_standby(self) -> Callable[[], None]:
+        """Start a second controller on NCP_STORE. Gives a function that makes it `controller`."""
+        folder, port = self.folder / "standby", free_port()
+        folder.mkdir()
+        poll(lambda: self.logged("leading"), "the first controller to lead")
+        standby = self._controller(folder, port)
+        standby.start()
+        self.network("add_controller", port, str(folder / "ncp.sock"))
+
+        def take_over() -> None:
+            self.controller, self._seen = standby, 0
+
+        return take_over
 
     def logged(self, event: str) -> int:
         """How often the running controller has logged an event. This costs it nothing."""
@@ -132,6 +145,12 @@ class Rig:
         """The controller's, in MB."""
         status = Path(f"/proc/{self.controller.pid}/status").read_text()
         return round(int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6)
+
+    def _controller(self, folder: Path, port: int) -> Daemon:
+        command = ["env", f"NCP_STATE_DIR={folder}", sys.executable, "-m", "ncp_ryu", "controller"]
+        controller = Daemon("controller", [*command, "--port", str(port)], folder)
+        self._held.callback(controller.kill)
+        return controller
 
 
 @contextmanager
