@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 
 import pytest
 from hypothesis import settings
@@ -28,6 +29,10 @@ def pytest_configure(config):
 def pytest_collection_finish(session):
     """If any lab test is to run, move the whole run into namespaces of its own."""
     if any(item.get_closest_marker("lab") for item in session.items):
+        # These spare each lab's controller a third of its start. tests/process starts it plainly.
+        os.environ["EVENTLET_NO_GREENDNS"] = "yes"
+        if sys.version_info < (3, 12):
+            os.environ["SETUPTOOLS_USE_DISTUTILS"] = "stdlib"
         try:
             machine.require()
             isolation.isolate()
