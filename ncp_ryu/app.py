@@ -60,7 +60,7 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
     def start(self) -> None:
         super().start()
         for task, job in self._jobs.items():
-            self._held.callback(hub.kill, hub.spawn(green.supervise, self._loop, task, job))
+            self._held.callback(green.end, hub.spawn(green.supervise, self._loop, task, job))
 
     def close(self) -> None:
         """Rules and functions stay as they are, so traffic goes on until the next start."""
@@ -110,7 +110,7 @@ class ChainPlacement(RyuApp):  # type: ignore[misc]
                 try:
                     yield
                 finally:
-                    hub.kill(thread)
+                    green.end(thread)
 
     @set_ev_cls(ofp_event.EventOFPStateChange, [MAIN_DISPATCHER, DEAD_DISPATCHER])  # type: ignore[untyped-decorator]
     def _state_changed(self, event: Any) -> None:

@@ -77,7 +77,7 @@ class _Connection:
     def end(self) -> None:
         thread, self._thread, self.channel = self._thread, None, None
         if thread is not None:
-            green.stop(thread)  # it may be stuck in `send`
+            green.end_soon(thread)  # it may be stuck in `send`
 
     def _lead(self, controller: Controller, term: Term | None) -> None:
         def send(data: bytes) -> None:

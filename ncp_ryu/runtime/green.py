@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import gc
 import time
+from contextlib import suppress
 from typing import Any, Callable, TypeVar
 
 import eventlet
 from eventlet.queue import Empty, LightQueue
+from greenlet import GreenletExit
 
 from ncp_ryu.control.base.loop import Backoff, Future, Loop
 from ncp_ryu.runtime.term import Term
@@ -69,7 +71,14 @@ def wait(future: Future[T]) -> Future[T]:
     return future
 
 
-def stop(thread: Any) -> None:
+def end(thread: Any) -> None:
+    """End a green thread, and wait until it has cleaned up."""
+    thread.kill()
+    with suppress(GreenletExit):
+        thread.wait()
+
+
+def end_soon(thread: Any) -> None:
     """End a green thread in a moment, without switching threads now."""
     eventlet.spawn_n(thread.kill)
 

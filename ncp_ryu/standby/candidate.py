@@ -49,6 +49,7 @@ class Candidate:
         self._over = threading.Event()
         self._cause = Standing("it is stopping")
         self._lease = ""
+        self._raft_term = 0
 
     def run(self) -> None:
         threading.Thread(target=self._listen, daemon=True).start()
@@ -104,6 +105,10 @@ class Candidate:
         if meta.leader.text == f"{me.title}\n{me.mark}":  # from a term that is over
             etcd.call("lease/revoke", {"ID": meta.leader.lease})
         elif meta.leader.revision:
+            if meta.raft_term != self._raft_term and self._is_abandoned(meta.leader.lease):
+                etcd.call("lease/revoke", {"ID": meta.leader.lease})
+                return None
+            self._raft_term = meta.raft_term
             title = meta.leader.text.partition("\n")[0]
             return Standing(f"the leader is {title}", leader=title)
         elif not unfit:
@@ -114,6 +119,27 @@ class Candidate:
                 self._pulse.lease_until(began + LEASE)
                 return writer
         return None
+
+    def _is_abandoned(self, lease: str) -> bool:
+        """Whether etcd has just prolonged a lease, which then nobody renews for its usual length.
+
+        To wait for the rest would slow a takeover when etcd's leader was on the lost machine.
+        """
+        prolonged_at = float("-inf")
+        while not self._over.is_set():
+            answer = self._site.etcd.call("lease/timetolive", {"ID": lease})
+            left, usual = (
+                int(answer.get("TTL", 0)),
+                int(answer.get("grantedTTL", 0)),
+            )  # rounded down
+            if left >= usual:
+                prolonged_at = time.monotonic()
+            elif left < 0 or time.monotonic() > prolonged_at + 1 + 3 * LOOK_EVERY:
+                break
+            elif left == 0:
+                return True
+            time.sleep(LOOK_EVERY)
+        return False
 
     def _renew(self, generation: int) -> None:
         etcd, pause = self._site.etcd, 0.0

@@ -12,7 +12,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, closing, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from pathlib import Path
 from typing import Callable
 
@@ -66,7 +66,9 @@ class Election:
         term = Term(news.generation, candidate.leased)
         log.info("leading %s, in generation %d", self._me.address, term.generation)
         self._stand_by(Standing("it is between terms"))
-        with self._lead(candidate, term):
+        with ExitStack() as ending:
+            ending.callback(log.info, "generation %d is over", term.generation)
+            ending.enter_context(self._lead(candidate, term))
             news = candidate.next()
             cause = news if isinstance(news, Standing) else _ENDED
             log.warning("no longer leading: %s", cause.cause)

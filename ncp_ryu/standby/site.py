@@ -47,6 +47,8 @@ class Value(NamedTuple):
 
 class Meta(NamedTuple):
     revision: int
+    raft_term: int
+    """It changes when etcd elects a leader of its own."""
     format: Value
     leader: Value
     writer: Value
@@ -77,7 +79,8 @@ class Site:
             for pair in answer.get("kvs", ())
         }
         values = [found.get(f"meta/{name}", Value()) for name in ("format", "leader", "writer")]
-        return Meta(int(answer["header"]["revision"]), *values)
+        header = answer["header"]
+        return Meta(int(header["revision"]), int(header["raft_term"]), *values)
 
     def version(self, meta: Meta, newest: int) -> int:
         """The format of the records, or 0 for a site that was never used."""

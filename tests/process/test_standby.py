@@ -95,6 +95,7 @@ def test_a_site_goes_from_leader_to_leader_and_no_rule_is_sent_again(start, fold
         second.process.terminate()
         generations.append(take_over(edge, first))
         assert second.failure()[0] == 0
+        assert second.log.splitlines()[-1].endswith("is over")  # it did not just exit
 
         for member in etcd.members[:2]:
             member.kill()
