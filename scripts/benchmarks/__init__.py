@@ -20,6 +20,7 @@ BENCHMARKS = {
     "footprint": "the start of `ncp chain list`, and an idle agent's memory",
     "outages": "traffic lost to a fault, on a ring in Mininet",
     "detours": "traffic lost to a cut link that 1 or 500 chains cross",
+    "takeover": "a standby's first answer and first repair, when the leader is lost",
     "discovery": "500 emulated switches: finding links, and keeping them under load",
     "chains": "500 emulated switches with 10,000 chains",
 }

@@ -150,7 +150,7 @@ def test_concurrent_requests_keep_to_the_limit_on_chains(build, square, monkeypa
 
 def test_a_store_that_cannot_be_written(net):
     net.run(0.3)
-    net.controller.store._db.execute("PRAGMA query_only = ON")
+    net.controller.store.backend.db.execute("PRAGMA query_only = ON")
     assert refusal_of(net, "chain.create", request()).reason == "busy"
     assert refusal_of(net, "chain.delete", {"name": "taken"}).reason == "busy"
 

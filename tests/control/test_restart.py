@@ -7,7 +7,7 @@ from types import ModuleType
 
 import pytest
 
-from tests.fake import invariants
+from tests.fake import invariants, packets
 from tests.fake.layouts import request
 
 FIREWALL, MONITOR, DPI = (
@@ -42,7 +42,7 @@ def kill_at(net, point, call):
 
     A kill at any step in between leaves the very same rules, instances, store and answer.
     """
-    seen, db = None, net.controller.store._db
+    seen, db = None, net.controller.store.backend.db
     for _ in net.steps(0.5):
         if seen != (seen := (net.changes, db.total_changes, call in net.client.answers)):
             point -= 1
@@ -236,6 +236,19 @@ def product_objects(controller):
                 item.__closure__ or () if kind.__name__ == "function" else gc.get_referents(item)
             )
     return len(seen)
+
+
+def test_a_port_that_led_to_a_lost_switch_learns_no_endpoint_after_a_restart(net):
+    """That switch may still be forwarding, and its endpoints would seem to be on the port."""
+    h1, _, h3 = net.endpoints.values()
+    net.disconnect("s4")
+    net.run(6)
+    net.kill()
+    net.start(without=["s4", "e2"])
+    net.run(1)
+    h3.emit(packets.answer(h3.mac, h3.ip, h1.mac, h1.ip))
+    net.run(1)
+    assert h3.ip not in [each["ip"] for each in net.call("network.get")["endpoints"]]
 
 
 def test_a_thousand_reconnects_leak_nothing(busy):

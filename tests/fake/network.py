@@ -16,6 +16,7 @@ from functools import partial
 
 from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.controller import Controller
+from ncp_ryu.control.store.sqlite import Sqlite
 from ncp_ryu.control.store.store import Store
 from ncp_ryu.model.config import Config
 from ncp_ryu.model.schema import parse
@@ -150,10 +151,12 @@ class Network:
         """Start a controller on the store, and let the switches and agents connect to it."""
         loop = Loop(lambda: self._wake(loop))
         loop.run(self.now)
+        store = Store(loop, Sqlite(self.store))
         self.controller = Controller(
-            loop, parse(Config, self.config), Store(loop, self.store), partial(self._offload, loop)
+            loop, parse(Config, self.config), store, partial(self._offload, loop)
         )
-        self.methods = Methods(self.controller)
+        self.methods = Methods(loop)
+        self.methods.office.begin(self.controller, None)
         self._wake(loop)
         self.client = self.new_client()
         for name in (*self.switches, *self.agents):
@@ -164,7 +167,7 @@ class Network:
         """As `kill -9`: nothing more is sent, and nothing more is stored."""
         for connection in (*self.connections.values(), *(c.connection for c in self._clients)):
             connection.sever()
-        self.controller.store._db.close()
+        self.controller.store.backend.db.close()
         self.controller.loop.close()
         self.controller = self.methods = None
         self._loop_due = float("inf")

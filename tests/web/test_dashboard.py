@@ -241,11 +241,12 @@ class TestInChromium:
         way = page.all(".hop", "data-hop")
         cut = way[-1].split()
         before = page.places()
+        page.shows("#facts", "Protectedyes")
         with faults.link_down(lab, *cut):
             page.counts(".link.failed", 1)
             assert sorted(re.findall(r"s\d", *page.all(".link.failed", "data-key"))) == sorted(cut)
             page.counts(f'.hop[data-hop="{way[-1]}"]', 0)
-            page.shows("#facts", "active")
+            page.shows("#facts", "active.*Protectedno")
             assert page.all(".hop", "data-hop")[-1].endswith("s3")
             assert page.places() == before
         page.counts(".link.failed", 0)

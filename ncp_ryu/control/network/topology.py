@@ -143,6 +143,9 @@ class Topology:
                 port.bridged = number in record.bridged
             for number in record.speeds.keys() & record.blocked:
                 self.switches[name].ports[number].blocked = True
+            for number in record.speeds.keys() & record.trunks:
+                port = self.switches[name].ports[number]
+                port.trunk = not port.appliance
         for name, known in self._store.take(HostRecord).items():
             host = self.hosts[name] = ComputeHost(name, known.capacity, known.bandwidth)
             host.port = self.port(known.switch, known.port)
@@ -377,6 +380,7 @@ class Topology:
             [port.number for port in ports if port.bridged],
             [port.number for port in ports if port.blocked],
             switch.has_groups,
+            [port.number for port in ports if port.trunk and not port.peer],
         )
         known = self.switches.get(switch.name) is switch
         self._store.note(SwitchRecord, switch.name, record if known else None)

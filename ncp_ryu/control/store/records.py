@@ -5,8 +5,8 @@ record, so a stricter check on requests never locks a stored chain out. A field 
 needs a default, and a new `FORMAT`.
 
     1  chain, switch, host, endpoint
-    2  adds counters and station; VLANs; appliances; a switch's bridged and blocked ports;
-       which switches have groups
+    2  adds counters and station; VLANs; appliances; a switch's bridged, blocked and
+       trunk ports; which switches have groups
 """
 
 from __future__ import annotations
@@ -53,6 +53,8 @@ class SwitchRecord(Record):
     bridged: list[Number] = field(default_factory=list)
     blocked: list[Number] = field(default_factory=list)
     has_groups: bool = False
+    trunks: list[Number] = field(default_factory=list)
+    """The ports that have led to a switch, and have no link now."""
 
     def check(self, name: str) -> None:
         _require(re.fullmatch(_SWITCH, name), "that is no switch's name")
