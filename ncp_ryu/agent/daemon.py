@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 
 _TICK = 0.2  # seconds between attempts to connect, and at most before a signal is heeded
 _ANSWER_WITHIN = 30
+_FINISH_WITHIN = 0.3  # seconds that a hello waits for the last controller's changes
 _NAME_TAKEN_FOR = 6  # seconds in which the controller may notice that our namesake is dead
 
 
@@ -71,6 +72,7 @@ class Agent:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         Command(("ip", "link", "set", "dev", interface, "up")).run()
         self._host = Host(interface, catalogue, cores and cores / offer["capacity"])
+        self._requests = Requests(self._host)
         self._fence = Fence(self._host.prefix)
         self._beacon = Beacon(offer["name"], interface)
 
@@ -80,7 +82,7 @@ class Agent:
         If the controller turns the agent away, this raises NcpError and traffic keeps flowing.
         """
         successor = None
-        with suppress(_Stopped):
+        with closing(self._requests), suppress(_Stopped):
             while not self._stopping:
                 address, successor = successor or self._find_leader(), None
                 try:
@@ -138,32 +140,32 @@ class Agent:
         A leader that is frozen or cut off says nothing, so we keep asking the others.
         """
         others = [each for each in self._addresses if each != address]
-        with (
-            closing(Requests(self._host, channel.post)) as requests,
-            closing(Search(others, settings.token(), self._fence.is_news)) as search,
-        ):
+        search = Search(others, settings.token(), self._fence.is_news)
 
-            def receive() -> Json | None:
-                if leader := search.take(0):
-                    leader.connection.close()
-                    self._fence.advance(leader.generation)
-                    raise _Succeeded(leader.connection.address)
-                return channel.receive(_TICK)
+        def receive() -> Json | None:
+            if leader := search.take(0):
+                leader.connection.close()
+                self._fence.advance(leader.generation)
+                raise _Succeeded(leader.connection.address)
+            return channel.receive(_TICK)
 
-            try:
-                mtu = self._join(channel, receive)
-                log.info("connected to %s, offering %s", address, ", ".join(self._host.types))
-                while not self._stopping:
-                    if (message := receive()) and "method" in message:
-                        requests.submit(message)
-                    if mtu != self._host.mtu:
-                        mtu = self._host.mtu
-                        channel.send({"method": "agent.mtu", "params": {"mtu": mtu}})
-            except _Succeeded as news:
-                log.info("the controller at %s has taken over", news.address)
-                return news.address
+        try:
+            mtu = self._join(channel, receive)
+            log.info("connected to %s, offering %s", address, ", ".join(self._host.types))
+            while not self._stopping:
+                if (message := receive()) and "method" in message:
+                    self._requests.submit(message, channel.post)
+                if mtu != self._host.mtu:
+                    mtu = self._host.mtu
+                    channel.send({"method": "agent.mtu", "params": {"mtu": mtu}})
             channel.send({"method": "agent.bye", "params": {}})
             return None
+        except _Succeeded as news:
+            log.info("the controller at %s has taken over", news.address)
+            return news.address
+        finally:
+            self._requests.forget()
+            search.close()
 
     def _join(self, channel: Channel, receive: Callable[[], Json | None]) -> int | None:
         """Say hello, and give the MTU that we stated. No request is obeyed before the answer."""
@@ -172,7 +174,7 @@ class Agent:
         self._host.on_change = lambda change: channel.post(
             {"method": "agent.instance", "params": change}
         )
-        hello = {**self._offer, "types": self._host.types, "instances": self._host.describe()}
+        hello = {**self._offer, "types": self._host.types, "instances": self._inventory()}
         mtu = self._host.mtu
         welcome = self._call(channel, receive, "agent.hello", {**hello, "mtu": mtu})
         if not self._fence.admits(generation := generation_in(welcome)):
@@ -184,6 +186,16 @@ class Agent:
             raise ConnectionError("its answer to agent.hello holds no key") from None
         self._trouble, self._taken_since = "", None
         return mtu
+
+    def _inventory(self) -> list[Json]:
+        """A program may take many seconds to start, and the next controller cannot wait for that.
+
+        So an instance that is still being changed is listed with no fingerprint. The controller
+        then starts or stops it again, and that request takes its turn.
+        """
+        unfinished = self._requests.unfinished(_FINISH_WITHIN)
+        settled = [each for each in self._host.describe() if each["id"] not in unfinished]
+        return settled + [{"id": n, "state": "restarting", "fingerprint": ""} for n in unfinished]
 
     def _call(
         self, channel: Channel, receive: Callable[[], Json | None], method: str, params: Json

@@ -17,21 +17,20 @@ from ncp_ryu.northbound.client import Json
 log = logging.getLogger(__name__)
 
 _UNKNOWN_METHOD, _BAD_PARAMS, _FAILED = -32601, -32602, -32000
+Reply = Callable[[Json], None]
 
 
 class Requests:
-    """The work of one connection. `reply` is called from worker threads."""
+    """The work of one connection after another. Each `reply` is called from a worker thread."""
 
-    def __init__(self, host: Host, reply: Callable[[Json], None]) -> None:
+    def __init__(self, host: Host) -> None:
         self._host = host
-        self._reply = reply
         self._changes = ThreadPoolExecutor(16)
         self._questions = ThreadPoolExecutor(2)  # never stuck behind a slow start
-        self._queues: dict[int, deque[Json]] = {}
-        self._lock = threading.Lock()
-        self._closed = False
+        self._queues: dict[int, deque[tuple[Json, Reply]]] = {}
+        self._lock = threading.Condition()
 
-    def submit(self, request: Json) -> None:
+    def submit(self, request: Json, reply: Reply) -> None:
         params = request.get("params")
         number = params.get("id") if isinstance(params, dict) else None
         if request["method"] in ("instance.start", "instance.stop") and isinstance(number, int):
@@ -39,26 +38,39 @@ class Requests:
                 if number not in self._queues:
                     self._queues[number] = deque()
                     self._changes.submit(self._work_off, number)
-                self._queues[number].append(request)
+                self._queues[number].append((request, reply))
         else:
-            self._questions.submit(self._answer, request)
+            self._questions.submit(self._answer, request, reply)
+
+    def forget(self) -> None:
+        """Drop the changes that have not begun."""
+        with self._lock:
+            for queue in self._queues.values():
+                queue.clear()
+
+    def unfinished(self, patience: float) -> set[int]:
+        """The instances that are still being changed, after waiting a while for them."""
+        with self._lock:
+            self._lock.wait_for(lambda: not self._queues, patience)
+            return set(self._queues)
 
     def close(self) -> None:
-        """Forget the requests that have not begun, and wait for those that have."""
-        self._closed = True
+        """Wait for the requests that have begun."""
+        self.forget()
         self._changes.shutdown()
         self._questions.shutdown(cancel_futures=True)
 
     def _work_off(self, number: int) -> None:
-        while not self._closed:
+        while True:
             with self._lock:
                 if not self._queues[number]:
                     del self._queues[number]
+                    self._lock.notify_all()
                     return
-                request = self._queues[number].popleft()
-            self._answer(request)
+                request, reply = self._queues[number].popleft()
+            self._answer(request, reply)
 
-    def _answer(self, request: Json) -> None:
+    def _answer(self, request: Json, reply: Reply) -> None:
         try:
             answer = {"result": self._call(request["method"], request.get("params"))}
         except NotImplementedError:
@@ -72,7 +84,7 @@ class Requests:
             log.warning("%s failed: %s", request["method"], error, exc_info=not foreseen)
             answer = _error(_FAILED, "function_error", str(error))
         if "id" in request:
-            self._reply({"id": request["id"], **answer})
+            reply({"id": request["id"], **answer})
 
     def _call(self, method: str, params: object) -> Any:
         params = params if isinstance(params, dict) else {}

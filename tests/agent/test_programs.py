@@ -129,3 +129,17 @@ def test_a_program_ends_with_its_namespace_even_with_no_agent(cold):
     run("ip", "netns", "delete", cold.namespace())
     until(lambda: is_gone(first))
     assert cold.boot()["instances"] == []
+
+
+def test_a_slow_start_does_not_hold_up_the_next_controller(cold):
+    boot(cold, PATIENT, ready="ready")
+    cold.controller.ask("instance.start", spec(1, "mine"))
+    until(cold.leftovers)
+    cold.controller.close()
+    unfinished = {"id": 1, "state": "restarting", "fingerprint": ""}
+    assert cold.accept().welcome()["instances"] == [unfinished]
+    assert cold.controller.call("instance.start", spec(2)) == {}
+    stopped = cold.controller.ask("instance.stop", {"id": 1})
+    (cold.folder / "go").touch()
+    assert stopped.result(15) == {}
+    assert {path.name for path in cold.leftovers()} == {cold.namespace(2)}
