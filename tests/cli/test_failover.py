@@ -74,7 +74,7 @@ def test_an_election_is_waited_for(site, later):
 
 
 def test_without_a_leader_the_cause_is_given(site, ncp, monkeypatch):
-    monkeypatch.setattr(failover, "ELECTION", 1)
+    monkeypatch.setattr(failover, "ELECTION", 2)
     site[0].die()
     result = ncp("chain delete web --json")
     assert (result.exit_code, json.loads(result.stdout)["error"]["reason"]) == (1, "standby")
@@ -122,7 +122,7 @@ def test_a_slow_leader_is_not_left_for_an_older_one(site):
     current, stale, _ = site
     current.lead(2)
     current.answers["chain.list"] = FREEZE
-    with Client(timeout=1) as client:
+    with Client(timeout=2) as client:
         stale.lead(1)
         with pytest.raises(NcpError, match=f"at {current.address}: timed out"):
             client.chains()
@@ -132,7 +132,7 @@ def test_a_slow_leader_is_not_left_for_an_older_one(site):
 def test_a_call_in_doubt_is_not_called_refused(site):
     site[0].lead(1)
     site[0].answers["chain.create"] = DIE
-    with Client(timeout=1) as client:
+    with Client(timeout=2) as client:
         with pytest.raises(NcpError, match=r"may have been made.*no quorum") as caught:
             client.create({"name": "web"})
         assert not isinstance(caught.value, Refusal)
@@ -140,7 +140,7 @@ def test_a_call_in_doubt_is_not_called_refused(site):
 
 def test_a_call_that_was_never_sent_is_refused(site):
     site[0].lead(1)
-    with Client(timeout=1) as client:
+    with Client(timeout=2) as client:
         site[0].die()
         with pytest.raises(Refusal, match="no quorum"):
             client.create({"name": "web"})

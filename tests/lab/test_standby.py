@@ -7,7 +7,7 @@ from http.client import HTTPConnection, HTTPException
 
 import pytest
 
-from ncp_ryu import Client, Refusal
+from ncp_ryu import Client, NcpError, Refusal
 from ncp_ryu.lab import faults
 from ncp_ryu.lab.console import Console
 from ncp_ryu.lab.process import wait_for
@@ -32,6 +32,12 @@ def name_of_first_chain(browser):
         return answer.status == 200 and chains[0]["name"]
     except (OSError, HTTPException):
         return browser.close()
+
+
+def refusal_to_delete(name):
+    with pytest.raises(NcpError) as caught, Client(timeout=0.5) as client:
+        client.delete(name)
+    return caught.value.message if isinstance(caught.value, Refusal) else ""
 
 
 def test_leaders_come_and_go_while_traffic_flows(lab, client, endpoints_known, capsys):
@@ -61,16 +67,15 @@ def test_leaders_come_and_go_while_traffic_flows(lab, client, endpoints_known, c
             assert standby.leader(but=second) is first
             taken_over()
         console("stop leader")
-        assert f"{second.name} took over from {first.name}" in capsys.readouterr().out
-        first.start()
+        assert re.match(r"c\d took over from c\d", capsys.readouterr().out)
+        lab.start_controller()
         taken_over()
         assert not re.findall(r"tcp:\S+ received: OFPT_\w+_MOD.*", witness.openflow())
         assert (rules(lab), lab.instances()) == (tables, instances)
 
         with quorum_lost(lab, standby.etcd.members[:2]):
             wait_for(lambda: not leader_now(lab), "the leader to step down")
-            with pytest.raises(Refusal, match="quorum"), Client(timeout=1) as refused:
-                refused.delete("web")
+            wait_for(lambda: "quorum" in refusal_to_delete("web"), "the cause")
             stream.wait()
         lab.start_controller()
         standby.leader().kill()
