@@ -38,9 +38,15 @@ def test_writers_in_the_store(more, findings):
     assert len(list(in_the_store(history(claim(5), write(5, 1), *more)))) == findings
 
 
-def role(port, generation):
-    reply = f"OFPT_ROLE_REPLY (OF1.3) (xid=0x1): role=primary generation_id={generation}"
-    return f"vconn|DBG|tcp:127.0.0.1:{port}: sent (Success): {reply}"
+def role(port, generation, asked="primary", xid=1):
+    return "\n".join(
+        f"vconn|DBG|tcp:127.0.0.1:{port}: {what} (OF1.3) (xid=0x{xid}): "
+        f"role={name} generation_id={generation}"
+        for what, name in (
+            ("received: OFPT_ROLE_REQUEST", asked),
+            ("sent (Success): OFPT_ROLE_REPLY", "primary"),
+        )
+    )
 
 
 MOD = "vconn|DBG|tcp:127.0.0.1:6653: received: OFPT_FLOW_MOD (OF1.3) (xid=0x7): ADD actions=drop"
@@ -57,6 +63,7 @@ REFUSED = (
         ([role(6654, 6), MOD], 1),
         ([role(6654, 6), role(6653, 5)], 1),
         ([role(6654, 5)], 1),
+        ([role(6654, 6), role(6653, 5, "nochange", 2)], 0),
     ],
 )
 def test_writers_in_the_switches(more, findings):

@@ -22,7 +22,7 @@ from ncp_ryu.settings import Address
 _SITE = b"/ncp/ncp/"
 _KEYS = {"key": b64encode(_SITE).decode(), "range_end": b64encode(_SITE + b"\xff").decode()}
 _LOGGED = re.compile(
-    r"tcp:\S+:(\d+): (received|sent).*?: OFPT_(\w+_MOD|ROLE_REPLY|ERROR) .*?xid=(\w+)\):?(.*)"
+    r"tcp:\S+:(\d+): (?:received|sent).*?: OFPT_(\w+_MOD|ROLE_\w+|ERROR) .*?xid=(\w+)\):?(.*)"
 )
 
 
@@ -86,7 +86,7 @@ class Witness:
     def summary(self) -> str:
         history = self.history()
         terms = sum(each.key == "meta/leader" and bool(each.value) for each in history)
-        mods = sum(kind.endswith("_MOD") for _, _, kind, _, _ in _LOGGED.findall(self.openflow()))
+        mods = sum(kind.endswith("_MOD") for _, kind, _, _ in _LOGGED.findall(self.openflow()))
         revisions = len({each.revision for each in history})
         return f"{terms} terms, {revisions} revisions of etcd, {mods} changes sent to switches"
 
@@ -130,8 +130,12 @@ def in_the_switches(log: str) -> Iterator[str]:
     """Once any switch has a new master, all must refuse the changes of every other controller."""
     master, generation = None, 0
     strays: dict[tuple[str, str], str] = {}
-    for port, _, kind, xid, rest in _LOGGED.findall(log):
-        if role := re.search(r"role=(?:master|primary) generation_id=(\d+)", rest):
+    claims = set()  # a reply also names the role when it was only asked about
+    for port, kind, xid, rest in _LOGGED.findall(log):
+        role = re.search(r"role=(?:master|primary) generation_id=(\d+)", rest)
+        if role and kind == "ROLE_REQUEST":
+            claims.add((port, xid))
+        elif role and (port, xid) in claims:
             if int(role[1]) < generation or (int(role[1]) == generation and port != master):
                 yield f"port {port} became a master in generation {role[1]}, after {generation}"
             master, generation = port, int(role[1])
