@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 import signal
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from http.client import HTTPException
 
 from ncp_ryu.lab import faults
 from ncp_ryu.lab.lab import Lab
 from ncp_ryu.lab.process import Daemon, wait_for
+from scripts.soaking.witness import ask_etcd
 
 Coup = Callable[[Lab, Daemon], AbstractContextManager[None]]
 
@@ -34,6 +36,20 @@ def _machine_dead(lab: Lab, controller: Daemon) -> Iterator[None]:
 
 
 @contextmanager
+def _machine_dead_with_etcds_leader(lab: Lab, controller: Daemon) -> Iterator[None]:
+    """The slowest case: etcd holds an election of its own, and then prolongs every lease."""
+    etcd = lab.standby.etcd
+    chosen = etcd.members[0]
+    for member, address in zip(etcd.members, etcd.addresses):
+        with suppress(OSError, HTTPException, LookupError):
+            [status] = ask_etcd(address, "maintenance/status", {})
+            if status["leader"] == status["header"]["member_id"]:
+                chosen = member
+    with faults.cut_off(lab, chosen), _machine_dead(lab, controller):
+        yield
+
+
+@contextmanager
 def _machine_frozen(_: Lab, controller: Daemon) -> Iterator[None]:
     _signal_all(controller, signal.SIGSTOP)
     try:
@@ -55,6 +71,7 @@ COUPS: dict[str, Coup] = {
     "cut off": faults.cut_off,
     "cut off from etcd": lambda lab, one: faults.cut_off(lab, one, lab.standby.etcd.members),
     "on a dead machine": _machine_dead,
+    "on a dead machine with etcd's leader": _machine_dead_with_etcds_leader,
     "on a frozen machine": _machine_frozen,
 }
 

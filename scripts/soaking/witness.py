@@ -59,7 +59,7 @@ class Witness:
 
         def latest() -> int | None:
             with suppress(OSError, HTTPException):
-                for answer in _ask(self._lab.standby.etcd.addresses[0], "kv/range", _KEYS):
+                for answer in ask_etcd(self._lab.standby.etcd.addresses[0], "kv/range", _KEYS):
                     return max((int(x["mod_revision"]) for x in answer.get("kvs", ())), default=0)
             return None
 
@@ -97,7 +97,7 @@ class Witness:
             start = self._history[-1].revision + 1 if self._history else 1
             request = {"create_request": {**_KEYS, "start_revision": start}}
             with suppress(OSError, HTTPException, ValueError):
-                for answer in _ask(next(members), "watch", request):
+                for answer in ask_etcd(next(members), "watch", request):
                     result = answer.get("result", {})
                     if result.get("compact_revision"):
                         raise NcpError(f"etcd forgot revision {start} before it was witnessed")
@@ -177,7 +177,7 @@ def overbooked(
                 yield f"{used} Mb/s on {a}>{b} at revision {revision}"
 
 
-def _ask(member: Address, path: str, request: object) -> Iterator[dict[str, Any]]:
+def ask_etcd(member: Address, path: str, request: object) -> Iterator[dict[str, Any]]:
     with closing(HTTPConnection(member.host, member.port, timeout=0.5)) as connection:
         connection.request("POST", f"/v3/{path}", json.dumps(request))
         with connection.getresponse() as answers:
