@@ -57,8 +57,8 @@ class Finished(NamedTuple):
 class Methods:
     """They last as long as the process. A controller is behind them only while it leads."""
 
-    def __init__(self, loop: Loop | Controller) -> None:
-        self.loop: Loop = loop.loop if isinstance(loop, Controller) else loop
+    def __init__(self, loop: Loop) -> None:
+        self.loop = loop
         self.office = Office(self.loop)
         self._under_way = 0
         self._made: WeakSet[Chain] = WeakSet()
@@ -76,8 +76,6 @@ class Methods:
             "chain.log": (NamedFunction, self._log),
             "network.get": (NoParams, self._network),
         }
-        if isinstance(loop, Controller):
-            self.office.begin(loop, None)
 
     @property
     def controller(self) -> Controller:

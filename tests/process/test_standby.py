@@ -1,9 +1,6 @@
 """Real controllers on a real etcd of three members. tests/lab has them with real switches."""
 
-import json
 import signal
-import subprocess
-import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,6 +11,7 @@ from ncp_ryu.lab.process import wait_for
 from tests.fake.layouts import request
 from tests.process.conftest import free_port, private_etcd
 from tests.process.edge import MASTER, SLAVE, Edge
+from tests.process.test_etcd import ncp_copy
 from tests.web.conftest import fetch
 
 FROM_ELSEWHERE = 1 << 60
@@ -61,11 +59,6 @@ def health(manager):
     return fetch(int(manager.environment["NCP_HTTP"].split(":")[1]), "GET", "/healthz")
 
 
-def copy(*arguments):
-    command = [sys.executable, "-m", "ncp_ryu", "store", "copy", "--json", *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True)
-
-
 def test_a_site_goes_from_leader_to_leader_and_no_rule_is_sent_again(start, folder):
     def on_etcd(name):
         http = f"127.0.0.1:{free_port()}"
@@ -109,8 +102,8 @@ def test_a_site_goes_from_leader_to_leader_and_no_rule_is_sent_again(start, fold
         assert (edge.switch.changes, edge.agent.calls["instance.start"]) == (changes, calls)
         assert "Traceback" not in first.log
 
-        assert "stop all of that site's" in copy(etcd.store(), etcd.store() + "/").stderr
-        assert json.loads(copy(etcd.store(), folder / "back").stdout)["chains"] == 1
+        assert "stop all of that site's" in ncp_copy(etcd.store(), etcd.store() + "/").output
+        assert ncp_copy(etcd.store(), folder / "back").exit_code == 0
         assert ("chain", "web") in sqlite.load(folder / "back" / "ncp.db")[1]
         (candidate,) = children(first)
         first.process.kill()

@@ -9,6 +9,7 @@ import sys
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from ncp_ryu.runtime.term import Standing, Term
 from tests.fake.layouts import request
 
 
@@ -80,6 +81,17 @@ def test_promtool_has_no_complaint(rest):
         [promtool, "check", "metrics"], input=text, text=True, capture_output=True
     )
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_only_with_etcd_do_metrics_tell_the_leader_from_a_standby(net, rest):
+    office, names = net.methods.office, ("ncp_leader", "ncp_quorum", "ncp_switches")
+    assert [scrape(rest).get(name) for name in names] == [None, None, 4]
+    office.stand_by(Standing("the leader is another"))
+    with office.lead(net.controller, Term(7, lambda: True)):
+        assert [scrape(rest).get(name) for name in names] == [1, 1, 4]
+    assert [scrape(rest).get(name) for name in names] == [0, 1, None]
+    with office.lead(net.controller, Term(8, lambda: False)):
+        assert [scrape(rest).get(name) for name in names] == [0, 0, None]
 
 
 def test_the_log_has_one_line_for_each_change_of_state(net, rest, caplog):

@@ -1,7 +1,10 @@
 """Routes, statuses and guards, over the fake network."""
 
+from contextlib import ExitStack
+
 import pytest
 
+from ncp_ryu.runtime.term import Standing, Term
 from ncp_ryu.web import api
 from ncp_ryu.web.results import RESULTS
 from ncp_ryu.web.routes import ROUTES
@@ -141,3 +144,22 @@ def test_the_dashboards_files_are_public_and_confined(net, tmp_path, monkeypatch
     assert page.headers["Content-Security-Policy"].startswith("default-src 'self';")
     assert "frame-ancestors 'none'" in page.headers["Content-Security-Policy"]
     assert code.headers["X-Content-Type-Options"] == "nosniff"
+
+
+def test_a_change_that_its_term_ends_under_is_in_doubt_and_the_next_is_refused(net, rest):
+    def end_the_term(_):
+        net.methods.office.stand_by(Standing("the leader is c2", leader="c2"))
+        net.soon(term.close)
+
+    term = ExitStack()
+    term.enter_context(net.methods.office.lead(net.controller, Term(7, lambda: True)))
+    on_the_socket = net.client.begin("chain.create", request("other", 3, 2))
+    for agent in net.agents.values():
+        agent.refuses = end_the_term
+    doubted = rest("POST", "/v1/chains", request())
+    assert (doubted.status_code, doubted.json["error"]["data"]["in_doubt"]) == (500, True)
+    net.run(1)
+    assert on_the_socket not in net.client.answers
+    refused = rest("DELETE", "/v1/chains/web")
+    assert refused.status_code == 503
+    assert refused.json["error"]["data"] == {"reason": "standby", "leader": "c2"}

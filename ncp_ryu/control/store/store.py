@@ -16,7 +16,6 @@ from __future__ import annotations
 import json
 import logging
 from collections import deque
-from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
@@ -32,7 +31,6 @@ from ncp_ryu.control.store.records import (
     StationRecord,
     SwitchRecord,
 )
-from ncp_ryu.control.store.sqlite import Sqlite
 from ncp_ryu.errors import Refusal
 
 log = logging.getLogger("ncp")
@@ -60,8 +58,8 @@ class _Batch:
 
 
 class Store:
-    def __init__(self, loop: Loop, backend: Backend | Path) -> None:
-        self.backend: Backend = Sqlite(backend) if isinstance(backend, Path) else backend
+    def __init__(self, loop: Loop, backend: Backend) -> None:
+        self.backend = backend
         self.unreadable: dict[str, str] = {}
         """The chains whose records could not be read at the start, each with the cause."""
         self._loop = loop
@@ -73,10 +71,6 @@ class Store:
         self._loaded: dict[str, dict[str, Any]] = {kind: {} for kind in _CODECS}
         for (kind, name), body in self.backend.read().items():
             self._load(kind, name, body)
-
-    @property
-    def _db(self) -> Any:
-        return self.backend.db  # type: ignore[attr-defined]
 
     def take(self, kind: type[R]) -> dict[str, R]:
         """The records of one kind that were there at the start, by name."""
