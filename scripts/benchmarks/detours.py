@@ -111,13 +111,13 @@ def _traffic(lab: Lab, count: int) -> Iterator[list[float]]:
             under_way.pop(receiver.recv(8), None)
 
     def send() -> None:
-        number = 0
+        number, due = 0, time.monotonic()
         while not stopping.is_set():
             packet, now = number.to_bytes(8, "big"), time.monotonic()
             under_way[packet] = now
             senders[number % count].sendto(packet, (RING.endpoints[1].ip, PORT))
-            number += 1
-            receive(now + 1 / RATE)
+            number, due = number + 1, max(due + 1 / RATE, now)
+            receive(due)
         receive(time.monotonic() + 0.5)
 
     with ExitStack() as held:
