@@ -5,6 +5,7 @@ from itertools import combinations
 import networkx as nx
 import pytest
 
+from ncp_ryu.control.chains.repair import HOLD_OFF
 from ncp_ryu.model.ledger import Usage
 from tests.fake import invariants, packets
 from tests.fake.invariants import detour_rules
@@ -72,7 +73,7 @@ def test_the_new_path_stands_for_the_cache_lag_before_packets_enter_it(build, sq
     net.call("chain.create", WEB)
     net.cut(*net.between("s1", "s2"))
     entries = net.switches["s1"].flows(invariants.CLASSIFY)
-    run_without_loss(net, 0.19)
+    run_without_loss(net, HOLD_OFF + 0.19)
     assert net.switches["s1"].flows(invariants.CLASSIFY) == entries
     run_without_loss(net, 0.02)
     assert net.switches["s1"].flows(invariants.CLASSIFY) != entries

@@ -218,6 +218,9 @@ class Planner:
         lacked = version.route.ungrouped if version.route else ()
         return not self._detours.ungrouped.issuperset(lacked) or self._policers.could_add(version)
 
+    def is_on_detour(self, version: Version) -> bool:
+        return self._detours.carries(version)
+
     def delay(self, version: Version) -> float:
         """Seconds that packets spend on a version's links."""
         return self._topology.route_delay(version.route) / 1e9 if version.route else 0.0

@@ -21,6 +21,8 @@ from ncp_ryu.control.network.endpoints import Endpoints
 from ncp_ryu.errors import Refusal
 
 DRAIN = 0.05
+HOLD_OFF = 0.05
+"""Seconds for switches to move their cached flows to a detour, before new rules keep them busy."""
 SHUN = 10.0
 """Seconds that a chain keeps off a host where its function has failed twice or would not start."""
 
@@ -52,6 +54,8 @@ class Repair:
 
     async def mend(self, chain: Chain) -> None:
         """Give a chain a working route, leave it to wait, or take it down. Call in its turn."""
+        if self._planner.is_on_detour(chain.version):
+            await self._loop.sleep(HOLD_OFF)
         attempts = self._planner.attempts()
         try:
             await self._try_places(chain, attempts)
