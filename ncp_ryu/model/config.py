@@ -68,6 +68,7 @@ class Appliance(Schema):
 
 class Config(Schema):
     algorithm: Word = "mini"
+    make_room: bool = False
     cache_lag: AmountOrZero = 15
     default_bandwidth: Optional[Bandwidth] = None
     default_forwarding: bool = True

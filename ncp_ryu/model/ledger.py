@@ -45,7 +45,7 @@ class Ledger(Network):
     def add_switch(self, name: str) -> None:
         if name not in self.outgoing:
             self.outgoing[name] = []
-            self._islands.clear()
+            self._links_changed()
 
     def remove_switch(self, name: str) -> None:
         """Remove a switch whose links and hosts are gone already."""
@@ -58,7 +58,7 @@ class Ledger(Network):
         """Add both directions between two switches. The first id is from source to target."""
         for link in self._add_pair(ids, source, target, bandwidth, delay):
             insort(self.outgoing.setdefault(link.source, []), link)
-        self._islands.clear()
+        self._links_changed()
 
     def add_access(self, ids: tuple[str, str], device: str, switch: str, bandwidth: int) -> Site:
         """Add the link of a host or an endpoint. The first id is towards the switch."""
@@ -72,7 +72,7 @@ class Ledger(Network):
                 del self.links[link.id]
                 if link in self.outgoing.get(link.source, ()):
                     self.outgoing[link.source].remove(link)
-                    self._islands.clear()
+                    self._links_changed()
 
     def add_host(
         self, name: str, site: Site, capacity: int, types: frozenset[str] | None = None
@@ -89,9 +89,13 @@ class Ledger(Network):
             self.hosts_at[host.site.switch].remove(host)
             self.hosts_by_free.remove((host.free, name))
 
-    def copy(self) -> Ledger:
-        """The network as it is now, to try things on. What is reserved stays so, under no name."""
+    def copy(self, chains: Iterable[str] = ()) -> Ledger:
+        """The network as it is now, to try things on.
+
+        What is reserved stays so, but only what these `chains` hold keeps its name.
+        """
         copy = Ledger()
+        copy._held = {name: self._held[name] for name in chains}
         links = copy.links
         for x in self.links.values():
             links[x.id] = Link(x.id, x.source, x.target, x.bandwidth, x.delay, x.free)
@@ -110,6 +114,11 @@ class Ledger(Network):
 
     def held(self, chain: str) -> Usage:
         return self._held.get(chain, NOTHING)
+
+    def holders(self, part: Host | Link) -> dict[str, int]:
+        """What each chain holds of a host or a link."""
+        kind, key = (0, part.name) if isinstance(part, Host) else (1, part.id)
+        return {name: held[kind][key] for name, held in self._held.items() if key in held[kind]}
 
     def reserved(self, link_id: str) -> int:
         return self._total.bandwidth.get(link_id, 0)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 _COMPACT = {"slots": True} if sys.version_info >= (3, 10) else {}
 """On a large network a search mostly waits for memory."""
+_MOST_DISTANCES = 1_000_000
 
 
 @dataclass(eq=False, **_COMPACT)
@@ -65,6 +66,21 @@ class Network:
         self.hosts_by_free: list[tuple[int, str]] = []
         """(capacity left, name) of every host, in rising order."""
         self._islands: dict[str, str] = {}
+        self._distances: dict[str, dict[str, int]] = {}
+
+    def distances(self, switch: str) -> dict[str, int]:
+        """The fewest links to each switch that it has any path to, however full."""
+        if switch not in self._distances:
+            if len(self._distances) * len(self.outgoing) > _MOST_DISTANCES:
+                self._distances.clear()
+            found, queue = {switch: 0}, [switch]
+            for here in queue:
+                for link in self.outgoing[here]:
+                    if link.target not in found:
+                        found[link.target] = found[here] + 1
+                        queue.append(link.target)
+            self._distances[switch] = found
+        return self._distances[switch]
 
     def islands(self) -> dict[str, str]:
         """For each switch, a name that it shares with all that it has any path to, however full."""
@@ -78,6 +94,10 @@ class Network:
                             islands[link.target] = first
                             queue.append(link.target)
         return islands
+
+    def _links_changed(self) -> None:
+        self._islands.clear()
+        self._distances.clear()
 
     @property
     def objective(self) -> int:

@@ -148,6 +148,7 @@ BUILT_IN: dict[str, type[Schema]] = {
     "dpi": DpiParams,
     "ratelimit": RatelimitParams,
 }
+STATELESS = ("monitor", "dpi", "ratelimit")
 
 
 class FunctionSize(Schema):
@@ -189,6 +190,8 @@ class Request(Schema):
     max_delay: Optional[AmountOrZero] = None
     on_failure: Annotated[Literal["drop", "bypass"], BeforeValidator(lower)] = "drop"
     algorithm: Optional[Word] = None
+    movable: Optional[bool] = None
+    make_room: Optional[bool] = None
 
     @field_validator("symmetric")
     @classmethod
@@ -213,6 +216,12 @@ class Request(Schema):
                 "skip; name the protocol that follows it"
             )
         return self
+
+    @property
+    def pinned(self) -> frozenset[int]:
+        """The positions of the functions that would lose state by moving, and so stay."""
+        kinds = () if self.movable else (function.type for function in self.functions)
+        return frozenset(at for at, kind in enumerate(kinds) if kind not in STATELESS)
 
     @property
     def nat_addresses(self) -> list[str]:

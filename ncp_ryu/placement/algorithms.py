@@ -12,7 +12,7 @@ from ncp_ryu.errors import GET_STUDY, Refusal, brief, nearest
 from ncp_ryu.model.ledger import Ledger
 from ncp_ryu.model.network import Network
 from ncp_ryu.model.placement import Demand, Placement
-from ncp_ryu.placement import joint, mini, plugins
+from ncp_ryu.placement import joint, mini, plugins, tight
 
 Place = Callable[[Network, Demand], Placement]
 
@@ -21,6 +21,8 @@ class Options(NamedTuple):
     seed: int = 0
     time_limit: float = 10.0
     """Seconds that `exact` may search."""
+    make_room: bool = False
+    """For the requests that do not say."""
 
 
 class Decision(NamedTuple):
@@ -33,11 +35,22 @@ class Decision(NamedTuple):
 Decide = Callable[[Ledger, Sequence[Demand], Options], Decision]
 """Places all demands together, or refuses. It leaves the ledger as it found it."""
 
-QUICK: dict[str, Place] = {"mini": mini.place, "joint": joint.place}
+QUICK: dict[str, Place] = {"mini": mini.place, "joint": joint.place, "tight": tight.place}
 """These take about a millisecond, so the controller runs them in its own process."""
 _SOLVERS = {"ga": None, "exact": "ortools"}
 """Modules here with a `decide` function, and the package that each needs."""
 BUILT_IN = (*QUICK, *_SOLVERS)
+RESERVED = set(BUILT_IN) - {"tight"}
+"""The names that no plug-in can have. Users may have had a `tight` before we did."""
+
+
+def quick(name: str) -> Place | None:
+    """None for an algorithm that is slow, or a user's own."""
+    return QUICK.get(name) if is_built_in(name) else None
+
+
+def is_built_in(name: str) -> bool:
+    return name in RESERVED or (name in BUILT_IN and name not in plugins.installed())
 
 
 def names() -> list[str]:
@@ -58,8 +71,8 @@ def check(name: str) -> None:
 
 def load(name: str) -> Decide:
     """An algorithm by its name or, for a plug-in, by the path of its `.py` file."""
-    if name in QUICK:
-        return partial(_in_turn, QUICK[name])
+    if place := quick(name):
+        return partial(_in_turn, place)
     if not name.endswith(".py"):
         check(name)
     if name in _SOLVERS:

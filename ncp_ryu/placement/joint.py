@@ -9,7 +9,7 @@ price of the cheapest way on to the destination.
 from __future__ import annotations
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import accumulate, count
 from math import exp, inf
 from typing import Callable, NamedTuple
@@ -24,6 +24,9 @@ STEEPNESS = 1.5
 """Bandwidth on a full link costs e to this power times as much as on an empty one."""
 SLIVER = 0.8
 """The price of leaving a host almost full. It fades with each typical function that still fits."""
+OVERBOOKING = 20
+"""The price of a link or host that is too full, where that is allowed. It doubles if all that the
+chain needs of it is lacking."""
 MAX_STEPS = 200_000
 
 
@@ -41,11 +44,28 @@ class _Step(NamedTuple):
 def place(network: Network, demand: Demand) -> Placement:
     # The search keeps only the best way into each state, so on a full network it can miss one.
     # MINI then either finds it, or says what is lacking.
-    return _Search(network, demand).run() or mini.place(network, demand)
+    return search(network, demand, {}) or mini.place(network, demand)
+
+
+def search(
+    network: Network,
+    demand: Demand,
+    kept: Mapping[int, Host],
+    may_overbook: Callable[[Host | Link], bool] | None = None,
+) -> Placement | None:
+    """The functions at the positions in `kept` have their hosts already."""
+    return _Search(network, demand, kept, may_overbook).run()
 
 
 class _Search:
-    def __init__(self, network: Network, demand: Demand) -> None:
+    def __init__(
+        self,
+        network: Network,
+        demand: Demand,
+        kept: Mapping[int, Host],
+        may_overbook: Callable[[Host | Link], bool] | None,
+    ) -> None:
+        self._kept, self._may_overbook = kept, may_overbook
         self._network = network
         self._demand = demand
         self._cpu_before = [0, *accumulate(function.cpu for function in demand.functions)]
@@ -58,11 +78,13 @@ class _Search:
         self._price_on = self._to_destination(lambda link: self._price(link, least, None))
         self._delay_on: dict[str, float] = {}
         if demand.max_delay is not None:
-            self._delay_on = self._to_destination(lambda x: x.delay if x.free >= least else inf)
+            self._delay_on = self._to_destination(
+                lambda x: x.delay if self._price(x, least, None) < inf else inf
+            )
 
     def run(self) -> Placement | None:
         demand, outgoing = self._demand, self._network.outgoing
-        timed = demand.max_delay is not None
+        timed, bold = demand.max_delay is not None, bool(self._may_overbook)
         for switch in [demand.source.switch] if demand.source else sorted(outgoing):
             takes = self._access(demand.source, 0, leaving=True)
             if self._has_room(takes, None):
@@ -83,7 +105,7 @@ class _Search:
                 self._offer(cost + price, after)
             need = demand.bandwidths[placed]
             for link in outgoing[switch] if placed or demand.source else ():
-                if link.free >= need and (timed or (link.target, placed) not in quickest):
+                if (link.free >= need or bold) and (timed or (link.target, placed) not in quickest):
                     after = _Step(link.target, placed, delay + link.delay, step, ((link, need),))
                     self._offer(cost + self._price(link, need, step), after)
         return None
@@ -105,18 +127,27 @@ class _Search:
         """Each way to put the next functions, one or several, on a host at this switch."""
         functions, first = self._demand.functions, step.placed
         for host in self._network.hosts_at.get(step.switch, ()):
-            if host is step.host or first == len(functions) or host.free < functions[first].cpu:
+            if host is step.host or first == len(functions):
+                continue
+            lent = (
+                host.capacity - host.free if self._may_overbook and self._may_overbook(host) else 0
+            )
+            if host.free + lent < functions[first].cpu:
                 continue
             free = host.free - sum(self._cpu_taken(step, host))
             way_in = self._access(host.site, first, leaving=False)
             for placed in range(first + 1, len(functions) + 1):
-                free -= functions[placed - 1].cpu
-                if free < 0 or not host.runs(functions[placed - 1].type):
+                function = functions[placed - 1]
+                free -= function.cpu
+                fits = free + lent >= 0 and host.runs(function.type)
+                if not fits or self._kept.get(placed - 1, host) is not host:
                     break
                 takes = way_in + self._access(host.site, placed, leaving=True)
                 if self._has_room(takes, step):
-                    sliver = SLIVER * exp(-free / self._typical_cpu) if free else 0
-                    yield sliver, _Step(step.switch, placed, step.delay, step, takes, host)
+                    price = SLIVER * exp(-free / self._typical_cpu) if free > 0 else 0
+                    if free < 0:
+                        price = OVERBOOKING * (1 - free / self._typical_cpu)
+                    yield price, _Step(step.switch, placed, step.delay, step, takes, host)
 
     def _access(
         self, site: Site | None, leg: int, *, leaving: bool
@@ -134,13 +165,25 @@ class _Search:
     def _has_room(self, takes: tuple[tuple[Link, int], ...], step: _Step | None) -> bool:
         """Access links have no price, so that ample ones change nothing from the simulator."""
         for link, need in takes:
-            if self._price(link, need, step) == inf:
+            if self._left(link, step) < need:
                 return False
             step = _Step("", 0, 0, step, ((link, need),))
         return True
 
     def _price(self, link: Link, need: int, step: _Step | None) -> float:
         """Of a link for one leg, after the steps so far; infinite if it has no room."""
+        left, may = link.free, self._may_overbook
+        if self._demand.symmetric or (step and left < self._plenty):
+            left = self._left(link, step)
+        if left < need:
+            allowed = may and may(link) and need <= link.bandwidth
+            if may and allowed and self._demand.symmetric:
+                allowed = may(link.reverse)
+            return OVERBOOKING * (2 - left / need) if allowed else inf
+        bandwidth = link.bandwidth or 1
+        return HOP + need / bandwidth * exp(STEEPNESS * (1 - (left - need) / bandwidth))
+
+    def _left(self, link: Link, step: _Step | None) -> int:
         symmetric = self._demand.symmetric
         left = min(link.free, link.reverse.free) if symmetric else link.free
         while step and left < self._plenty:
@@ -148,10 +191,7 @@ class _Search:
                 if used is link or (symmetric and used is link.reverse):
                     left -= amount
             step = step.before
-        if left < need:
-            return inf
-        bandwidth = link.bandwidth or 1
-        return HOP + need / bandwidth * exp(STEEPNESS * (1 - (left - need) / bandwidth))
+        return left
 
     def _cpu_taken(self, step: _Step, host: Host) -> Iterator[int]:
         while step.before:

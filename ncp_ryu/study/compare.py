@@ -87,7 +87,7 @@ def plugin_source(algorithm: str) -> bytes | None:
     if algorithm.endswith(".py"):
         return Path(algorithm).read_bytes()
     path = plugins.files().get(algorithm)
-    return Path(path).read_bytes() if path and algorithm not in algorithms.BUILT_IN else None
+    return Path(path).read_bytes() if path and not algorithms.is_built_in(algorithm) else None
 
 
 def sweep(

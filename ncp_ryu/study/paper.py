@@ -18,12 +18,17 @@ from time import process_time
 from typing import Any, NamedTuple
 
 from ncp_ryu.errors import Refusal
+from ncp_ryu.model.ledger import Ledger
+from ncp_ryu.model.placement import Demand
 from ncp_ryu.model.units import ONE
 from ncp_ryu.placement import algorithms
+from ncp_ryu.placement.moves import Resident
+from ncp_ryu.placement.repack import repack
 from ncp_ryu.study.paper_cases import CAPACITIES, SWEEPS, Case, network
 from ncp_ryu.study.reports import mean_and_interval
 
-ALGORITHMS = ("mini", "ga", "joint", "exact")
+ALGORITHMS = ("mini", "ga", "joint", "exact", "tight", "repack")
+"""`repack` stands for MINI, and then a repack of what that has placed."""
 EMPTY = sum(capacity**2 for capacity in CAPACITIES)
 """The objective of the empty network."""
 
@@ -61,7 +66,7 @@ def run_case(case: Case, seed: int = 0) -> Trial:
     options = algorithms.Options(seed + case.trial)
     results = {}
     for name in ALGORITHMS:
-        decide, ledger = algorithms.load(name), network()
+        decide, ledger = _load(name), network()
         start = process_time()
         try:
             placements, optimal = decide(ledger, case.demands, options)
@@ -73,6 +78,22 @@ def run_case(case: Case, seed: int = 0) -> Trial:
             ledger.reserve(str(number), ledger.price(demand, placement))
         results[name] = Result(ledger.objective // ONE**2, None, optimal, ms)
     return Trial(case, results)
+
+
+def _load(name: str) -> algorithms.Decide:
+    return _mini_then_repack if name == "repack" else algorithms.load(name)
+
+
+def _mini_then_repack(
+    ledger: Ledger, demands: Sequence[Demand], options: algorithms.Options
+) -> algorithms.Decision:
+    placements = algorithms.load("mini")(ledger, demands, options).placements
+    residents = {str(n): Resident(*chain) for n, chain in enumerate(zip(demands, placements))}
+    ledger = ledger.copy()
+    for name, (demand, placement, *_) in residents.items():
+        ledger.reserve(name, ledger.price(demand, placement))
+    moved = dict(repack(ledger, residents)[0])
+    return algorithms.Decision(tuple(moved.get(n, r.placement) for n, r in residents.items()))
 
 
 def points(trials: Sequence[Trial], sweep: str) -> list[dict[str, Any]]:
@@ -146,5 +167,5 @@ def _percent(part: int, whole: int) -> float | None:
 def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends the pool
     for name in ALGORITHMS:
-        algorithms.load(name)
+        _load(name)
     gc.freeze()  # or a sweep of the libraries' objects would be timed as some algorithm's work

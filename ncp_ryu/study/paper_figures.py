@@ -16,6 +16,7 @@ _FIGURES = {
     "7": ("chains", ("accepted",), "acceptance"),
 }
 """Number: the sweep, a measure for each panel, and the title."""
+_NAMES = {"exact": "optimum (exact)", "repack": "mini, repacked"}
 _LABELS = {
     "weight": "mean function weight",
     "chains": "number of chains",
@@ -60,7 +61,7 @@ def _draw(
     for axes, measure in zip(image.subplots(1, len(measures), squeeze=False)[0], measures):
         _panel(axes, rows, sweep, measure)
     legend = image.axes[0].get_legend_handles_labels()
-    image.legend(*legend, loc="outside lower center", ncols=len(paper.ALGORITHMS), frameon=False)
+    image.legend(*legend, loc="outside lower center", ncols=3, frameon=False)
     with reports.writing(path):
         image.savefig(path, dpi=110, metadata={"Software": None})
 
@@ -69,7 +70,7 @@ def _panel(axes: Any, rows: list[dict[str, Any]], sweep: str, measure: str) -> N
     for number, name in enumerate(paper.ALGORITHMS):
         own = [row for row in rows if row["algorithm"] == name]
         # Each line is moved a little to the side, so that equal ones do not hide each other.
-        shift = (number - 1.5) * 0.06 * (own[1][sweep] - own[0][sweep])
+        shift = (number - (len(paper.ALGORITHMS) - 1) / 2) * 0.05 * (own[1][sweep] - own[0][sweep])
         colour, marker = reports.style(name)
         axes.errorbar(
             [row[sweep] + shift for row in own],
@@ -78,7 +79,7 @@ def _panel(axes: Any, rows: list[dict[str, Any]], sweep: str, measure: str) -> N
                 [abs(row[f"{measure}_{end}"] - row[measure]) for row in own]
                 for end in ("low", "high")
             ],
-            label="optimum (exact)" if name == "exact" else name,
+            label=_NAMES.get(name, name),
             color=colour,
             marker=marker,
             markersize=4,
@@ -89,7 +90,7 @@ def _panel(axes: Any, rows: list[dict[str, Any]], sweep: str, measure: str) -> N
     label = _LABELS[sweep]
     if measure in ("objective", "gap"):
         ticks = {row[sweep]: f"{row[sweep]}\n({row['compared']})" for row in rows}
-        label += " (trials that all four placed)"
+        label += " (trials that all placed)"
     axes.set_xticks(list(ticks), list(ticks.values()))
     axes.set(xlabel=label, ylabel=_LABELS[measure], axisbelow=True)
     if measure == "ms":

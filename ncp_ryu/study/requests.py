@@ -30,6 +30,8 @@ class Arrival(NamedTuple):
     time: int = 0
     duration: int | None = None
     algorithm: str | None = None
+    pinned: frozenset[int] = frozenset()
+    make_room: bool | None = None
 
 
 def _label(value: object) -> str:
@@ -105,7 +107,15 @@ class Trace:
         self._names.add(request.name)
         self._algorithms.add(request.algorithm)
         self.arrivals.append(
-            Arrival(request.name, request.demand(*ends), time, duration, request.algorithm)
+            Arrival(
+                request.name,
+                request.demand(*ends),
+                time,
+                duration,
+                request.algorithm,
+                request.pinned,
+                request.make_room,
+            )
         )
 
     def _site(self, request: _Request, end: str) -> Site | None:

@@ -15,6 +15,8 @@ from ncp_ryu.model.placement import Placement
 from ncp_ryu.model.units import ONE, plain
 from ncp_ryu.placement import algorithms
 from ncp_ryu.placement.algorithms import Decide, Options
+from ncp_ryu.placement.moves import Plan, Resident
+from ncp_ryu.placement.room import LACKS, make_room
 from ncp_ryu.study.requests import Arrival
 
 DEFAULT = "mini"
@@ -30,6 +32,8 @@ class Outcome(NamedTuple):
     optimal: bool | None = None
     reason: str = ""
     message: str = ""
+    moves: list[tuple[Arrival, Placement]] | None = None
+    """Of other chains, if room was made."""
 
 
 class Result(NamedTuple):
@@ -38,6 +42,7 @@ class Result(NamedTuple):
     algorithm: str
     outcomes: list[Outcome]
     ledger: Ledger
+    makes_room: bool = False
 
     def figures(self) -> dict[str, Any]:
         """The run in numbers. A mean or share of nothing is None."""
@@ -74,6 +79,8 @@ class Result(NamedTuple):
         }
         if proofs := [outcome.optimal for outcome in self.outcomes if outcome.optimal is not None]:
             figures["optimal"] = all(proofs)
+        if self.makes_room:
+            figures["moves"] = sum(len(outcome.moves or ()) for outcome in self.outcomes)
         return figures
 
     def fault(self) -> str | None:
@@ -85,7 +92,7 @@ class Result(NamedTuple):
         return map(self._chain, self.outcomes)
 
     def _chain(self, outcome: Outcome) -> dict[str, Any]:
-        demand, placement = outcome.request.demand, outcome.placement
+        placement = outcome.placement
         chain: dict[str, Any] = {
             "name": outcome.request.name,
             "accepted": placement is not None,
@@ -95,17 +102,25 @@ class Result(NamedTuple):
             chain["optimal"] = outcome.optimal
         if not placement:
             return {**chain, "reason": outcome.reason, "message": outcome.message}
-        chain["functions"] = [
-            {"type": function.type, "cpu": plain(function.cpu), "host": host}
-            for function, host in zip(demand.functions, placement.hosts)
-        ]
-        chain["legs"] = [
-            {"path": path, "bandwidth": plain(bandwidth)}
-            for path, bandwidth in zip(placement.paths(self.ledger, demand), demand.bandwidths)
-            if path
-        ]
+        chain.update(self._place(outcome.request, placement))
         chain["delay"] = plain(placement.delay(self.ledger))
+        if outcome.moves is not None:
+            chain["moves"] = [{"name": x.name, **self._place(x, to)} for x, to in outcome.moves]
         return chain
+
+    def _place(self, request: Arrival, placement: Placement) -> dict[str, Any]:
+        demand = request.demand
+        return {
+            "functions": [
+                {"type": function.type, "cpu": plain(function.cpu), "host": host}
+                for function, host in zip(demand.functions, placement.hosts)
+            ],
+            "legs": [
+                {"path": path, "bandwidth": plain(bandwidth)}
+                for path, bandwidth in zip(placement.paths(self.ledger, demand), demand.bandwidths)
+                if path
+            ],
+        }
 
 
 def simulate(
@@ -125,7 +140,8 @@ def simulate(
     names = sorted(set(chosen)) or [algorithm or DEFAULT]
     run = _Run(ledger, {name: algorithms.load(name) for name in names}, options)
     if not batch:
-        return Result("+".join(names), run.online(requests, chosen), ledger)
+        makes_room = options.make_room or any(request.make_room for request in requests)
+        return Result("+".join(names), run.online(requests, chosen), ledger, makes_room)
     if len(names) > 1:
         raise InputError(
             f"a batch has one algorithm, but these requests ask for {' and '.join(names)}; "
@@ -142,13 +158,41 @@ class _Run(NamedTuple):
     def online(self, requests: Sequence[Arrival], chosen: Sequence[str]) -> list[Outcome]:
         outcomes = {}
         departures: list[tuple[int, str]] = []
+        residents: dict[str, Resident] = {}
+        by_name = {request.name: request for request in requests}
         for number, request in sorted(enumerate(requests), key=lambda each: each[1].time):
             while departures and departures[0][0] <= request.time:
-                self.ledger.release(heapq.heappop(departures)[1])
-            [outcomes[number]] = self.admit([request], chosen[number])
-            if outcomes[number].placement and request.duration is not None:
-                heapq.heappush(departures, (request.time + request.duration, request.name))
+                name = heapq.heappop(departures)[1]
+                self.ledger.release(name)
+                del residents[name]
+            [outcome] = self.admit([request], chosen[number])
+            wants_room = self.options.make_room if request.make_room is None else request.make_room
+            if wants_room and outcome.reason in LACKS:
+                outcome = self._make_room(outcome, residents, by_name)
+            outcomes[number] = outcome
+            if outcome.placement:
+                residents[request.name] = Resident(
+                    request.demand, outcome.placement, request.pinned
+                )
+                if request.duration is not None:
+                    heapq.heappush(departures, (request.time + request.duration, request.name))
         return [outcomes[number] for number in range(len(requests))]
+
+    def _make_room(
+        self, refused: Outcome, residents: dict[str, Resident], requests: Mapping[str, Arrival]
+    ) -> Outcome:
+        ledger, request, start = self.ledger, refused.request, perf_counter()
+        with Plan(ledger, residents) as plan:
+            placement = make_room(plan, request.name, request.demand)
+        seconds = refused.seconds + perf_counter() - start
+        if not placement:
+            return refused._replace(seconds=seconds)
+        for name, new in plan.moves:
+            ledger.reserve(name, ledger.price(residents[name].demand, new))
+            residents[name] = residents[name]._replace(placement=new)
+        ledger.reserve(request.name, ledger.price(request.demand, placement))
+        moves = [(requests[name], new) for name, new in plan.moves]
+        return Outcome(request, refused.algorithm, seconds, placement, moves=moves)
 
     def admit(self, requests: Sequence[Arrival], algorithm: str) -> list[Outcome]:
         """Decide, and reserve for all of the requests or for none."""

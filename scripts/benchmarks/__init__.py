@@ -13,6 +13,7 @@ from scripts.benchmarks.rows import Row
 BENCHMARKS = {
     "acceptance": "joint against MINI, on generated workloads",
     "decisions": "the time of a decision, beside a plain MINI and beside ga",
+    "repack": "planning a repack of 1,000 chains",
     "growth": "a simulation with ten times the nodes, or the requests",
     "activation": "request to active, on 50 switches in Mininet",
     "throughput": "TCP through a chain, beside hand-written rules",

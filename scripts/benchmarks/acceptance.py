@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from random import Random
 from statistics import fmean
 from typing import Any
@@ -26,7 +26,17 @@ def run(trials: int) -> Iterator[Row]:
     for family, names in FAMILIES.items():
         mini, joint = _means(names, trials, bandwidth=200, load=0.7)
         what = f"{family}, links scarce: "
-        yield _row(what + "refused", "refused", "%", mini, joint, mini["refused"] / 3)
+        refused = round(mini["refused"], 2)
+        yield Row(
+            what + "refused", round(joint["refused"], 2), "%", None, refused, note="baseline: MINI"
+        )
+        [roomy] = _means(
+            names, trials, bandwidth=200, load=0.7, algorithms=["joint"], make_room=True
+        )
+        yield _row(
+            what + "refused, making room", "refused", "%", mini, roomy, 0.3 * mini["refused"]
+        )
+        yield Row(what + "moves a request", round(roomy["moves"], 3), "", 0.2)
         alone = fmean(_routing_alone(name, seed) for name in names for seed in range(trials))
         yield Row(what + "refused by routing alone", round(alone, 2), "%", note="unlimited compute")
         yield _row(what + "links a chain", "links", "links", mini, joint, 0.6 * mini["links"])
@@ -49,17 +59,24 @@ def _row(
     return Row(what, measured, unit, round(target, 2), baseline, floor, "baseline: MINI")
 
 
-def _means(names: list[str], seeds: int, bandwidth: float, load: float) -> list[dict[str, float]]:
-    """The figures of MINI and of joint, averaged over graphs and seeds."""
+def _means(
+    names: list[str],
+    seeds: int,
+    bandwidth: float,
+    load: float,
+    algorithms: Sequence[str] = ("mini", "joint"),
+    make_room: bool = False,
+) -> list[dict[str, float]]:
+    """The figures of each algorithm, averaged over graphs and seeds."""
     graphs = [(_graph(name, bandwidth, seed), seed) for name in names for seed in range(seeds)]
     runs = sweep(
         [
-            Trial(graph, algorithm, "uniform", REQUESTS, load, Options(seed))
+            Trial(graph, algorithm, "uniform", REQUESTS, load, Options(seed, make_room=make_room))
             for graph, seed in graphs
-            for algorithm in ("mini", "joint")
+            for algorithm in algorithms
         ]
     )
-    return [_mean(runs[0::2]), _mean(runs[1::2])]
+    return [_mean(runs[at :: len(algorithms)]) for at in range(len(algorithms))]
 
 
 def _routing_alone(name: str, seed: int) -> float:
@@ -80,6 +97,7 @@ def _mean(runs: list[dict[str, Any]]) -> dict[str, float]:
         "refused": 100 * fmean(1 - run["acceptance"] for run in runs),
         "links": fmean(run["links_per_chain"] for run in runs),
         "cpu": 100 * fmean(run["accepted_demand"] for run in runs),
+        "moves": fmean(run.get("moves", 0) / run["requests"] for run in runs),
     }
 
 

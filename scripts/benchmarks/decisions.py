@@ -12,6 +12,7 @@ from typing import Any
 
 from ncp_ryu.errors import NcpError, Refusal
 from ncp_ryu.placement import algorithms
+from ncp_ryu.placement.algorithms import Options
 from ncp_ryu.study import networks, paper_cases
 from ncp_ryu.study.networks import Graph
 from ncp_ryu.study.requests import Arrival
@@ -21,6 +22,8 @@ from scripts.benchmarks.workload import arrivals, equipped
 from tests.placement.plain_mini import PlainMini, Refused
 
 REQUESTS = 1500
+FACTORS = {"mini": 20, "joint": 1, "tight": 1, "joint making room": 1}
+"""How many times as fast as the plain MINI each must be."""
 
 
 def run(trials: int) -> Iterator[Row]:
@@ -30,14 +33,19 @@ def run(trials: int) -> Iterator[Row]:
     rounds = []
     for _ in range(min(trials, 3)):
         plain, expected = _plain(graph, requests)
-        mini, joint = (simulate(graph.ledger(), requests, name) for name in ("mini", "joint"))
-        if [outcome.placement for outcome in mini.outcomes] != expected:
+        results = {
+            name: simulate(
+                graph.ledger(), requests, name.split()[0], Options(make_room=" " in name)
+            )
+            for name in FACTORS
+        }
+        if [outcome.placement for outcome in results["mini"].outcomes] != expected:
             raise NcpError("mini and the plain MINI made different decisions")
-        rounds.append((plain, mini.figures()["seconds"], joint.figures()["seconds"]))
+        rounds.append((plain, *(result.figures()["seconds"] for result in results.values())))
     plain, *ours = (min(seconds) / REQUESTS for seconds in zip(*rounds))
-    for result, seconds, factor in zip((mini, joint), ours, (20, 1)):
+    for (name, result), seconds in zip(results.items(), ours):
         note = f"plain MINI; {result.figures()['acceptance']:.0%} accepted"
-        yield _row(f"{result.algorithm}, gabriel/500/0", seconds, plain, factor, note)
+        yield _row(f"{name}, gabriel/500/0", seconds, plain, FACTORS[name], note)
 
     cases = list(paper_cases.cases(trials))
     quick, slow = (_paper(name, cases) / len(cases) for name in ("mini", "ga"))
@@ -72,5 +80,5 @@ def _paper(algorithm: str, cases: Sequence[paper_cases.Case]) -> float:
     start = perf_counter()
     for case in cases:
         with suppress(Refusal):
-            decide(ledger, case.demands, algorithms.Options(case.trial))
+            decide(ledger, case.demands, Options(case.trial))
     return perf_counter() - start

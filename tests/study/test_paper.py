@@ -38,8 +38,8 @@ def test_a_refusal_counts_against_acceptance_and_for_no_objective():
 
     report = paper.summary(
         [
-            trial(0, mini=90, ga=100, joint=50, exact=100),
-            trial(1, mini=None, ga=1, joint=2, exact=9),
+            trial(0, mini=90, ga=100, joint=50, exact=100, tight=95, repack=99),
+            trial(1, mini=None, ga=1, joint=2, exact=9, tight=3, repack=None),
         ]
     )
     mini, ga, *_ = report["algorithms"]
@@ -65,17 +65,18 @@ def test_the_command_draws_every_figure(tmp_path):
     assert sorted(report["files"]) == sorted(map(str, out.iterdir()))
     for number, points in ((4, 6), (5, 8), (6, 8), (7, 8)):
         assert (out / f"paper-figure{number}.png").read_bytes().startswith(b"\x89PNG")
-        assert len(read(out / f"paper-figure{number}.csv")) == 4 * points
+        assert len(read(out / f"paper-figure{number}.csv")) == 6 * points
 
     rows = read(out / "paper-trials.csv")
     for number, case in enumerate(paper_cases.cases(2)):
-        found = {r["algorithm"]: int(r["objective"] or -1) for r in rows[4 * number :][:4]}
+        found = {r["algorithm"]: int(r["objective"] or -1) for r in rows[6 * number :][:6]}
         assert found["exact"] == max(found.values())
+        assert found["repack"] >= found["mini"]
         if case.chains == 5:  # the workers' answers are those of this process
             again = paper.run_case(case).results
             assert found == {name: each.objective or -1 for name, each in again.items()}
 
-    first = [int(r["objective"]) for r in rows[:8] if r["algorithm"] == "mini"]
+    first = [int(r["objective"]) for r in rows[:12] if r["algorithm"] == "mini"]
     shown = read(out / "paper-figure4.csv")[0]
     assert math.isclose(float(shown["objective"]), sum(first) / 2 / 1700)
 
