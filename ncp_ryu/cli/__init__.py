@@ -21,6 +21,8 @@ COMMANDS = {
     "store": ("ncp_ryu.cli.store", "Copy a site's state between a state folder and etcd."),
     "chain": ("ncp_ryu.cli.chain", "Create, inspect, change and delete chains."),
     "network": ("ncp_ryu.cli.network", "Show switches, links, compute hosts and endpoints."),
+    "repack": ("ncp_ryu.cli.repack", "Move running chains onto fewer hosts."),
+    "host": ("ncp_ryu.cli.host", "Empty a compute host for maintenance, or put it back."),
     "events": ("ncp_ryu.cli.events", "Print the controller's events as they happen."),
     "inspect": (
         "ncp_ryu.cli.inspect",

@@ -8,7 +8,16 @@ import click
 
 from ncp_ryu import Client, NcpError
 from ncp_ryu.cli import request
-from ncp_ryu.cli.output import cell, chain_text, echo_json, json_option, printable, table
+from ncp_ryu.cli.output import (
+    cell,
+    chain_text,
+    echo_json,
+    functions_text,
+    json_option,
+    moves_text,
+    printable,
+    table,
+)
 
 
 @click.group("chain")
@@ -104,10 +113,7 @@ def list_chains(as_json: bool) -> None:
             chain["name"],
             chain["state"],
             *(chain["request"][key] for key in ("source", "destination", "bandwidth")),
-            " > ".join(
-                f"{each['type']}@{each['host']}" if each["host"] else each["type"]
-                for each in chain["functions"]
-            ),
+            functions_text(chain),
             "on a detour" if chain.get("on_detour") else "yes" if chain.get("protected") else "no",
         )
         for chain in chains
@@ -233,5 +239,7 @@ def _submit(method: str, given: dict[str, Any], as_json: bool) -> None:
         chain = client.call(method, params)
     if as_json:
         echo_json(chain)
-    else:
-        click.echo(chain_text(chain))
+        return
+    click.echo(chain_text(chain))
+    if chain.get("moves"):
+        click.echo("\n" + moves_text(chain["moves"], planned=method == "chain.plan"))

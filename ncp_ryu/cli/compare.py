@@ -16,6 +16,7 @@ from ncp_ryu.cli.study_options import (
     Several,
     algorithm_name,
     kind_option,
+    make_room_option,
     requests_option,
     seed_option,
     time_limit_option,
@@ -68,6 +69,7 @@ _MEASURES = {  # figure: its heading, its axis, and the factor to the unit of bo
 @seed_option
 @kind_option
 @requests_option
+@make_room_option
 @time_limit_option
 @click.option(
     "-o",
@@ -92,6 +94,7 @@ def command(
     seed: int,
     kind: str,
     requests: int,
+    make_room: bool,
     time_limit: float,
     folder: Path,
     jobs: int | None,
@@ -114,7 +117,9 @@ def command(
     with reports.writing(folder / "runs.csv"):
         (folder / "runs.csv").touch()  # fail now, and not when the work is done
     trials = [
-        Trial(graph, name, kind, requests, load, Options(each, time_limit), sources[name])
+        Trial(
+            graph, name, kind, requests, load, Options(each, time_limit, make_room), sources[name]
+        )
         for load in sorted(loads)
         for name in algorithms
         for each in range(seed, seed + seeds)

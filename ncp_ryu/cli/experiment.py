@@ -11,7 +11,7 @@ import click
 
 from ncp_ryu.cli import output
 from ncp_ryu.cli.network_options import load_network, network_options
-from ncp_ryu.cli.study_options import Several, algorithm_name
+from ncp_ryu.cli.study_options import Several, algorithm_name, make_room_option
 from ncp_ryu.errors import GET_STUDY
 from ncp_ryu.experiment import faults, plots, results
 from ncp_ryu.experiment.plan import Algorithm, Plan
@@ -52,6 +52,7 @@ def _positive(millionths: int) -> float:
     metavar="A,B",
     help="A run for each name or .py file.  [default: one, with each request's own or mini]",
 )
+@make_room_option
 @click.option("--faults", "fault_file", metavar="FILE", help="What breaks, and when.")
 @click.option(
     "--speed",
@@ -93,6 +94,7 @@ def command(
     network: str,
     requests: str,
     names: list[str],
+    make_room: bool,
     fault_file: str | None,
     speed: float,
     traffic: float,
@@ -113,6 +115,8 @@ def command(
     """
     graph = load_network(network, **defaults)
     arrivals = read(requests, [node.id for node in graph.nodes])
+    if make_room:
+        arrivals = [each._replace(make_room=each.make_room is not False) for each in arrivals]
     plan = Plan(graph, arrivals, faults.read(fault_file, graph) if fault_file else [], traffic)
     chosen = [Algorithm.find(name, arrivals) for name in names] or [Algorithm.find(None, arrivals)]
     length = (plan.events[-1].time - plan.events[0].time) / units.ONE / speed

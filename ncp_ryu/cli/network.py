@@ -84,11 +84,13 @@ def _text(network: dict[str, Any]) -> str:
             (f"{each['kind']} {each['name']}", each["seconds"], each["reason"]) for each in avoided
         ]
         sections.append(("", ["AVOIDED", "FOR s", "BECAUSE"], rows))
+    drained = network.get("drained")
     switches = " ".join(cell(switch["name"]) for switch in network["switches"])
     return "\n\n".join(
         [
             f"Switches: {switches}" if switches else "No switches.",
             *(table(headers, rows) if rows else f"No {noun}." for noun, headers, rows in sections),
+            *(f"Drained: {' '.join(map(cell, hosts))}" for hosts in [drained] if hosts),
             f"Objective: {cell(network['objective'])}",
             *(f"Warning: {cell(text)}" for text in network.get("warnings", ())),
         ]

@@ -99,3 +99,20 @@ def chain_text(chain: dict[str, Any]) -> str:
         for number, (leg, stop) in enumerate(zip(chain["legs"], stops), 1)
     ]
     return "\n".join([*lines, "", table(["LEG", "SWITCHES", "Mb/s", "TO", "HOST", "CPU"], rows)])
+
+
+def functions_text(chain: dict[str, Any]) -> str:
+    return " > ".join(
+        f"{each['type']}@{each['host']}" if each["host"] else each["type"]
+        for each in chain["functions"]
+    )
+
+
+def moves_text(moves: list[dict[str, Any]], *, planned: bool) -> str:
+    rows = [
+        (move["name"], functions_text(move), " | ".join(" ".join(x["path"]) for x in move["legs"]))
+        for move in moves
+    ]
+    return (
+        table(["WOULD MOVE" if planned else "MOVED", "TO", "LEGS"], rows) if rows else "No moves."
+    )

@@ -30,7 +30,7 @@ from ncp_ryu.study.extras import require
 @click.option("--seed", default=0, show_default=True, help="Same seed, same cases and placements.")
 @output.json_option
 def command(out: Path, trials: int, seed: int, as_json: bool) -> None:
-    """Redraw the paper's Figures 4 to 7, for mini, ga, joint and the optimum.
+    """Redraw the paper's Figures 4 to 7, for every algorithm, a repack and the optimum.
 
     Writes each figure as PNG and CSV, with 95% confidence intervals. Needs the extra `study`.
 
@@ -55,6 +55,6 @@ def command(out: Path, trials: int, seed: int, as_json: bool) -> None:
     click.echo(output.table(headers, [list(row.values()) for row in summary["algorithms"]]))
     click.echo(
         f"\n{summary['cases']} cases; objectives are compared on the {summary['compared']} that "
-        f"all four placed. exact left {summary['unproved'] or 'none'} unproved.\n"
+        f"all placed. exact left {summary['unproved'] or 'none'} unproved.\n"
         f"Wrote {len(files)} files to {output.printable(str(out))}."
     )

@@ -30,6 +30,11 @@ _FLAGS = {  # flag: what it takes, and its help
     "--on-failure": ("drop|bypass", "What happens to traffic while the chain is down."),
     "--algorithm": ("NAME", "Place it with this algorithm, not the controller's own."),
 }
+_SWITCHES = {
+    "--symmetric": "Replies cross the functions backwards.",
+    "--movable": "Its functions may move to other hosts, though they lose their state.",
+    "--make-room": "Before refusing it, try to move other chains.",
+}
 _MATCH = {"protocol", "source_port", "destination_port", "dscp"}
 _PREFIXES = {"source_prefix": "source", "destination_prefix": "destination"}
 
@@ -46,18 +51,25 @@ def options(function: Callable[..., None]) -> Callable[..., None]:
             help="The next function; repeat it. CPU defaults to 1. PARAMS: YAML, JSON or @FILE.",
         ),
         *(click.option(flag, metavar=takes, help=text) for flag, (takes, text) in _FLAGS.items()),
-        click.option("--symmetric", is_flag=True, help="Replies cross the functions backwards."),
+        *(click.option(flag, is_flag=True, help=text) for flag, text in _SWITCHES.items()),
     ]
     for decorate in reversed(decorators):
         function = decorate(function)
     return function
 
 
-def build(target: str, functions: tuple[str, ...], symmetric: bool, **flags: str | None) -> Any:
-    """Without flags `target` is the request's file; with any, it is the chain's name."""
-    given = {key: _value(text) for key, text in flags.items() if text is not None}
-    if not (given or functions or symmetric):
-        return _read(target)
+def build(
+    target: str, functions: tuple[str, ...], make_room: bool, **flags: str | bool | None
+) -> Any:
+    """With no flag but `make_room`, `target` is the request's file; else it is the chain's name."""
+    given = {
+        key: text is True or _value(text)
+        for key, text in flags.items()
+        if text is not None and text is not False
+    }
+    room = {"make_room": True} if make_room else {}
+    if not (given or functions):
+        return {**_read(target), **room}
     missing = [f"--{key}" for key in ("source", "destination", "bandwidth") if key not in given]
     if not functions:
         missing.append("--function")
@@ -70,9 +82,7 @@ def build(target: str, functions: tuple[str, ...], symmetric: bool, **flags: str
             request.setdefault("match", {})[_PREFIXES.get(key, key)] = value
         else:
             request[key] = value
-    if symmetric:
-        request["symmetric"] = True
-    return request
+    return {**request, **room}
 
 
 def _value(text: str) -> Any:

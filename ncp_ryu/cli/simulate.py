@@ -9,7 +9,12 @@ import click
 
 from ncp_ryu.cli import output
 from ncp_ryu.cli.network_options import load_network, network_options
-from ncp_ryu.cli.study_options import algorithm_name, seed_option, time_limit_option
+from ncp_ryu.cli.study_options import (
+    algorithm_name,
+    make_room_option,
+    seed_option,
+    time_limit_option,
+)
 from ncp_ryu.placement.algorithms import Options
 from ncp_ryu.study.requests import Arrival, read
 from ncp_ryu.study.simulator import Result, simulate
@@ -22,9 +27,10 @@ from ncp_ryu.study.simulator import Result, simulate
     "--algorithm",
     type=algorithm_name,
     metavar="NAME",
-    help="mini, joint, ga, exact, a plug-in or its .py file.  [default: each request's, or mini]",
+    help="A built-in algorithm, a plug-in or its .py file.  [default: each request's, or mini]",
 )
 @click.option("--batch", is_flag=True, help="Place all requests together, or none.")
+@make_room_option
 @seed_option
 @time_limit_option
 @network_options
@@ -34,6 +40,7 @@ def command(
     requests: str,
     algorithm: str | None,
     batch: bool,
+    make_room: bool,
     seed: int,
     time_limit: float,
     as_json: bool,
@@ -47,10 +54,14 @@ def command(
     Example:
       ncp workload mesh | ncp simulate mesh - --algorithm joint
     """
+    if batch and make_room:
+        raise click.UsageError("a batch is placed all at once, so --make-room has nothing to move")
     ledger = load_network(network, **defaults).ledger()
     arrivals = read(requests, ledger.outgoing)
     _note_overrides(arrivals, algorithm, batch)
-    result = simulate(ledger, arrivals, algorithm, Options(seed, time_limit), batch=batch)
+    result = simulate(
+        ledger, arrivals, algorithm, Options(seed, time_limit, make_room), batch=batch
+    )
     if fault := result.fault():
         click.echo(f"Warning: {output.printable(fault)}", err=True)
     if as_json:
@@ -98,6 +109,8 @@ def _text(result: Result) -> str:
         "bandwidth used": f"{figures['bandwidth_used']:,} Mb/s, summed over links",
         "decision time": f"{figures['seconds']:.3f} s, {each:.3f} ms a request",
     }
+    if "moves" in figures:
+        lines["moves"] = f"{figures['moves']:,}"
     if "optimal" in figures:
         lines["optimal"] = "proved" if figures["optimal"] else "not proved within the time limit"
     text = "\n".join(f"{name:18}{value}" for name, value in lines.items())

@@ -61,6 +61,9 @@ requests_option = click.option(
     metavar="N",
     help="Requests in a trace.",
 )
+make_room_option = click.option(
+    "--make-room", is_flag=True, help="Before refusing a request, try to move other chains."
+)
 time_limit_option = click.option(
     "--time-limit",
     type=_Positive(0, 1e6, min_open=True),

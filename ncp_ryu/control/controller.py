@@ -11,6 +11,8 @@ from ncp_ryu.control.chains.allocator import Allocator
 from ncp_ryu.control.chains.diagnosis import Diagnosis
 from ncp_ryu.control.chains.holdings import Holdings
 from ncp_ryu.control.chains.matches import Matches
+from ncp_ryu.control.chains.mover import Mover
+from ncp_ryu.control.chains.packing import Packing
 from ncp_ryu.control.chains.planner import Offload, Planner
 from ncp_ryu.control.chains.policers import Policers
 from ncp_ryu.control.chains.quarantine import Quarantine
@@ -74,7 +76,7 @@ class Controller:
         # The life of chains.
         matches, allocator = Matches(endpoints), Allocator()
         self.diagnosis = Diagnosis(topology, endpoints, flows, instances, detours)
-        self.quarantine = quarantine = Quarantine(loop, topology, events)
+        self.quarantine = quarantine = Quarantine(loop, topology, events, store)
         registry = Registry(events, changes, store, self.diagnosis)
         policers = Policers(topology, flows)
         planner = Planner(
@@ -93,8 +95,10 @@ class Controller:
         rollout = Rollout(loop, endpoints, flows, counters, holdings, registry, lag)
         repair = Repair(loop, endpoints, registry, planner, rollout)
         watch = Watch(loop, changes, self.diagnosis, registry, rollout, repair)
+        mover = Mover(loop, topology.ledger, registry, planner, rollout, watch)
+        self.packing = packing = Packing(loop, topology, quarantine, mover)
         self.chains = Chains(
-            loop, topology, flows, registry, planner, rollout, watch, config.algorithm
+            loop, topology, flows, registry, planner, rollout, watch, packing, config
         )
 
         # What switches send.

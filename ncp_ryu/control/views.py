@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from math import ceil
 from typing import Any
 
 from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.chains.diagnosis import Diagnosis
+from ncp_ryu.control.chains.mover import Moved
 from ncp_ryu.control.chains.quarantine import Quarantine
 from ncp_ryu.control.chains.registry import Chain
 from ncp_ryu.control.chains.service import Unreadable
 from ncp_ryu.control.network.endpoints import Endpoints
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.model.labels import mac_text
+from ncp_ryu.model.request import Request
 from ncp_ryu.model.units import ONE, plain
 
 Json = dict[str, Any]
@@ -46,10 +49,7 @@ def chain_view(chain: Chain | Unreadable, diagnosis: Diagnosis) -> Json:
         "algorithm": chain.version.algorithm,
         **({"optimal": optimal} if route and optimal is not None else {}),
         "request": request.as_json(),
-        "functions": [
-            {"type": function.type, "cpu": function.cpu, "host": host}
-            for function, host in zip(request.functions, hosts)
-        ],
+        "functions": _functions(request, hosts),
         "legs": legs,
         "delay": plain(diagnosis.delay(route)) if route else None,
         "mtu": diagnosis.mtu(route) if route else None,
@@ -57,6 +57,27 @@ def chain_view(chain: Chain | Unreadable, diagnosis: Diagnosis) -> Json:
         "protected": diagnosis.detours.protects(chain.version),
         "on_detour": diagnosis.detours.carries(chain.version),
     }
+
+
+def moves_view(moves: Iterable[Moved]) -> list[Json]:
+    return [
+        {
+            "name": request.name,
+            "functions": _functions(request, placement.hosts),
+            "legs": [
+                {"path": path, "bandwidth": bandwidth}
+                for path, bandwidth in zip(paths, request.leg_bandwidths)
+            ],
+        }
+        for request, placement, paths in moves
+    ]
+
+
+def _functions(request: Request, hosts: Iterable[str | None]) -> list[Json]:
+    return [
+        {"type": function.type, "cpu": function.cpu, "host": host}
+        for function, host in zip(request.functions, hosts)
+    ]
 
 
 def network_view(
@@ -117,6 +138,7 @@ def network_view(
             }
             for part, stay in sorted(quarantine.parts().items())
         ],
+        "drained": sorted(quarantine.drained),
         "warnings": sorted(events.warnings.values()),
         "objective": plain(ledger.objective, ONE * ONE),
     }

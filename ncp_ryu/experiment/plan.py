@@ -52,7 +52,7 @@ class Algorithm(NamedTuple):
             algorithms.load(label)  # a broken file is an error now, not a refusal of each request
             name = Path(label).stem.lower()
             paths[name] = label
-            if name in algorithms.BUILT_IN or not re.fullmatch(NAME, name):
+            if name in algorithms.RESERVED or not re.fullmatch(NAME, name):
                 raise InputError(f"{label}: the controller cannot call a plug-in {brief(name)}")
         elif label:
             algorithms.check(label)
@@ -71,6 +71,8 @@ class Plan:
                 f"an experiment takes 1 to {MAX_REQUESTS:,} requests, not {len(requests):,}"
             )
         self.requests = requests
+        # Where chains move, a stand-in must have state, as the function that it stands for has.
+        self._stand_in = "firewall" if any(each.make_room for each in requests) else "monitor"
         self.events = _in_order(requests, faults)
         self._layout = graph.layout(by_name=True)
         self._switches = graph.switches(by_name=True)
@@ -135,7 +137,7 @@ class Plan:
             "bandwidth": plain(demand.bandwidths[0]),
             "functions": [
                 {
-                    "type": function.type if function.type in BUILT_IN else "monitor",
+                    "type": function.type if function.type in BUILT_IN else self._stand_in,
                     "cpu": plain(function.cpu),
                     "bandwidth": plain(bandwidth),
                     "params": self._params(function.type, plain(bandwidth)),
@@ -145,6 +147,8 @@ class Plan:
             "symmetric": demand.symmetric,
             "max_delay": None if demand.max_delay is None else plain(demand.max_delay),
             "algorithm": algorithm.name or request.algorithm or DEFAULT,
+            "movable": not request.pinned,
+            "make_room": request.make_room,
         }
 
     def notes(self) -> Iterator[str]:
@@ -152,7 +156,7 @@ class Plan:
         labels = {function.type for each in self.requests for function in each.demand.functions}
         if others := sorted(labels - set(BUILT_IN)):
             shown = ", ".join(map(brief, others[:5])) + (" and more" if others[5:] else "")
-            yield f"Types that are no built-in function run as monitors: {shown}."
+            yield f"Types that are no built-in function run as {self._stand_in}s: {shown}."
         if loops := [x.name for x in self.requests if x.demand.source == x.demand.destination]:
             yield (
                 "A chain from a node to itself runs between two endpoints on that switch: "

@@ -102,7 +102,7 @@ def _chain(outcome: Outcome, plan: Plan) -> Json:
         "time_s": outcome.began,
         "accepted": flow is not None,
         "setup_ms": 1000 * outcome.seconds,
-        **dict.fromkeys(("hosts", "paths", "delay_ms", *_TRAFFIC, "reason", "message")),
+        **dict.fromkeys(("hosts", "paths", "delay_ms", *_TRAFFIC, "reason", "message", "moved")),
     }
     if isinstance(answer, Refusal):
         return {**chain, "reason": answer.reason, "message": _in_node_ids(answer, plan)}
@@ -113,6 +113,7 @@ def _chain(outcome: Outcome, plan: Plan) -> Json:
         "hosts": [plan.node(function["host"]) for function in answer["functions"]],
         "paths": [list(map(plan.node, leg["path"])) for leg in answer["legs"]],
         "delay_ms": answer["delay"],
+        "moved": [move["name"] for move in answer.get("moves", ())],
         "offered_mbps": flow.sent * each_packet,
         "throughput_mbps": flow.received * each_packet,
         "sent": flow.sent,

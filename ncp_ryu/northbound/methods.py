@@ -13,17 +13,25 @@ from pydantic import Field
 from ncp_ryu.control.base.events import Signal
 from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.chains.registry import Chain
-from ncp_ryu.control.chains.service import Chains, Unreadable
+from ncp_ryu.control.chains.service import Answer, Chains
 from ncp_ryu.control.controller import Controller
-from ncp_ryu.control.views import Json, chain_view, network_view
+from ncp_ryu.control.views import Json, chain_view, moves_view, network_view
 from ncp_ryu.errors import Refusal
 from ncp_ryu.model.request import MatchFields, Request
 from ncp_ryu.model.schema import Name, Schema, parse
+from ncp_ryu.model.units import ONE, plain
 from ncp_ryu.northbound.office import Office
 
 MAX_CALLS = 4096
 """Calls under way at once, from all clients together."""
-_CHANGES = ("chain.create", "chain.update", "chain.delete")
+_CHANGES = (
+    "chain.create",
+    "chain.update",
+    "chain.delete",
+    "network.repack",
+    "host.drain",
+    "host.resume",
+)
 
 
 class NoParams(Schema):
@@ -40,6 +48,16 @@ class NamedFunction(Named):
 
 class Traced(Named):
     match: Optional[MatchFields] = None
+
+
+class Repack(Schema):
+    dry_run: bool = False
+    max_moves: Optional[Annotated[int, Field(ge=0)]] = None
+
+
+class Drain(Named):
+    force: bool = False
+    dry_run: bool = False
 
 
 class NewChain(dict[str, Any]):
@@ -68,13 +86,16 @@ class Methods:
             "chain.create": (Request, self._create),
             "chain.plan": (Request, lambda request: self._show(self._chains.plan(request))),
             "chain.update": (Request, lambda request: self._show(self._chains.update(request))),
-            "chain.delete": (Named, lambda params: self._show(self._chains.delete(params.name))),
+            "chain.delete": (Named, self._delete),
             "chain.get": (Named, self._get),
             "chain.list": (NoParams, self._list),
             "chain.stats": (Named, self._stats),
             "chain.trace": (Traced, self._trace),
             "chain.log": (NamedFunction, self._log),
             "network.get": (NoParams, self._network),
+            "network.repack": (Repack, self._repack),
+            "host.drain": (Drain, self._drain),
+            "host.resume": (Named, self._resume),
         }
 
     @property
@@ -110,15 +131,22 @@ class Methods:
         self._made = WeakSet(controller.chains.recalled)
 
     async def _create(self, request: Request) -> Json:
-        chain = await self._chains.create(request)
-        view = chain_view(chain, self.controller.diagnosis)
+        answer = await self._chains.create(request)
+        chain, view = answer.chain, self._view(answer)
         if chain in self._made:
             return view
         self._made.add(chain)
         return NewChain(view)
 
-    async def _show(self, chain: Awaitable[Chain | Unreadable]) -> Json:
-        return chain_view(await chain, self.controller.diagnosis)
+    async def _show(self, answer: Awaitable[Answer]) -> Json:
+        return self._view(await answer)
+
+    def _view(self, answer: Answer) -> Json:
+        view = chain_view(answer.chain, self.controller.diagnosis)
+        return view if answer.moves is None else {**view, "moves": moves_view(answer.moves)}
+
+    async def _delete(self, params: Named) -> Json:
+        return chain_view(await self._chains.delete(params.name), self.controller.diagnosis)
 
     async def _get(self, params: Named) -> Json:
         return chain_view(self._chains.find(params.name), self.controller.diagnosis)
@@ -147,6 +175,26 @@ class Methods:
             )
         host, number = route.hosts[params.function - 1], route.instances[params.function - 1]
         return await self.controller.instances.ask(host, "instance.log", {"id": number})
+
+    async def _repack(self, params: Repack) -> Json:
+        done = await self.controller.packing.repack(params.dry_run, params.max_moves)
+        return {
+            "moves": moves_view(done.moves),
+            "objective_before": plain(done.objective_before, ONE * ONE),
+            "objective": plain(done.objective, ONE * ONE),
+            "emptied": done.emptied,
+        }
+
+    async def _drain(self, params: Drain) -> Json:
+        moves = await self.controller.packing.drain(params.name, params.force, params.dry_run)
+        return {**self._host(params.name), "moves": moves_view(moves)}
+
+    async def _resume(self, params: Named) -> Json:
+        await self.controller.packing.resume(params.name)
+        return self._host(params.name)
+
+    def _host(self, name: str) -> Json:
+        return {"name": name, "drained": name in self.controller.quarantine.drained}
 
     async def _network(self, _: NoParams) -> Json:
         controller = self.controller

@@ -1,7 +1,7 @@
 """The process in which the controller runs slow algorithms and plug-ins, so that it never stalls.
 
-It reads (name, ledger, demand, deadline) from standard input, and answers each with a `Decision` or
-a `Refusal`. Each message is pickled, with its length before it.
+It reads (job, deadline) from standard input, and answers each with what the job gives, or with its
+`Refusal`. Each message is pickled, with its length before it.
 """
 
 from __future__ import annotations
@@ -14,6 +14,8 @@ from functools import cache
 from typing import IO, Any
 
 from ncp_ryu.errors import Refusal
+from ncp_ryu.model.ledger import Ledger
+from ncp_ryu.model.placement import Demand
 from ncp_ryu.placement import algorithms
 
 
@@ -31,6 +33,13 @@ def receive(stream: IO[bytes]) -> Any:
     return pickle.loads(data)
 
 
+load = cache(algorithms.load)
+
+
+def decide(algorithm: str, ledger: Ledger, demand: Demand) -> algorithms.Decision:
+    return load(algorithm)(ledger, [demand], algorithms.Options())
+
+
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the controller ends us
     os.nice(5)
@@ -38,13 +47,12 @@ def main() -> None:
     questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    load = cache(algorithms.load)
     while True:
         try:
-            name, ledger, demand, deadline = receive(questions)
+            job, deadline = receive(questions)
             signal.alarm(deadline)  # ends a runaway, also if the controller has died
             try:
-                answers.write(pack(load(name)(ledger, [demand], algorithms.Options())))
+                answers.write(pack(job()))
             except Refusal as refusal:
                 answers.write(pack(refusal))
             signal.alarm(0)

@@ -7,15 +7,15 @@ import signal
 import socket
 import subprocess
 import sys
+from typing import Callable, TypeVar
 
 import eventlet
 
 from ncp_ryu.control.base.loop import Future, Loop
 from ncp_ryu.errors import Refusal
-from ncp_ryu.model.ledger import Ledger
-from ncp_ryu.model.placement import Demand
 from ncp_ryu.placement import worker
-from ncp_ryu.placement.algorithms import Decision
+
+T = TypeVar("T")
 
 DEADLINE = 30
 """Seconds that an algorithm has for one request."""
@@ -28,9 +28,9 @@ class Offload:
         self._loop = loop
         self._process: subprocess.Popen[bytes] | None = None
 
-    def __call__(self, algorithm: str, ledger: Ledger, demand: Demand) -> Future[Decision]:
-        decision: Future[Decision] = Future(self._loop)
-        eventlet.spawn_n(self._ask, algorithm, ledger, demand, decision)
+    def __call__(self, algorithm: str, job: Callable[[], T]) -> Future[T]:
+        decision: Future[T] = Future(self._loop)
+        eventlet.spawn_n(self._ask, algorithm, job, decision)
         return decision
 
     def close(self) -> int | None:
@@ -42,12 +42,12 @@ class Offload:
         process.kill()
         return process.wait()
 
-    def _ask(self, name: str, ledger: Ledger, demand: Demand, decision: Future[Decision]) -> None:
+    def _ask(self, name: str, job: Callable[[], T], decision: Future[T]) -> None:
         try:
             with eventlet.Timeout(DEADLINE + 10, TimeoutError()):
                 if self._process is None or self._process.poll() is not None:
                     self._start()
-                self._socket.sendall(worker.pack((name, ledger, demand, DEADLINE)))
+                self._socket.sendall(worker.pack((job, DEADLINE)))
                 with self._socket.makefile("rb") as answers:
                     answer = worker.receive(answers)
         except (OSError, EOFError) as error:

@@ -117,7 +117,7 @@ def _operation(route: Route, params: Any, schemas: _Schemas) -> Json:
         example = {name: value for name, value in _EXAMPLE.items() if name in fields}
         body = schemas.content(params, example=example)
         whole = schemas.named[params.__name__]
-        required = [name for name in whole["required"] if name not in in_path]
+        required = [name for name in whole.get("required", ()) if name not in in_path]
         if in_path:
             body["application/json"]["schema"] = {**whole, "required": required}
         operation["requestBody"] = {"required": bool(required), "content": body}

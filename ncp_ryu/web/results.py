@@ -27,6 +27,14 @@ class Leg(Result):
     bandwidth: Mbps
 
 
+class Move(Result):
+    """A chain as a move leaves it."""
+
+    name: str
+    functions: list[PlacedFunction]
+    legs: list[Leg]
+
+
 class UnreadableRequest(Result):
     """All that is known of a stored chain whose record cannot be read."""
 
@@ -49,6 +57,7 @@ class Chain(Result):
     enforced: bool
     protected: Annotated[bool, Field(description="Each link that it crosses has a detour ready.")]
     on_detour: Annotated[bool, Field(description="A link is down, and a detour carries it.")]
+    moves: Optional[list[Move]] = None
 
 
 class FunctionStats(Result):
@@ -145,12 +154,22 @@ class Network(Result):
     hosts: list[Host]
     endpoints: list[Endpoint]
     avoided: list[Avoided]
+    drained: list[str]
     warnings: list[str]
     objective: float
 
 
-class Health(Result):
-    status: Literal["ok"]
+class Repacked(Result):
+    moves: list[Move]
+    objective_before: float
+    objective: float
+    emptied: list[str]
+
+
+class HostState(Result):
+    name: str
+    drained: bool
+    moves: Optional[list[Move]] = None
 
 
 class ErrorData(Result):
@@ -176,4 +195,7 @@ RESULTS: dict[str, Any] = {
     "chain.trace": Trace,
     "chain.log": Log,
     "network.get": Network,
+    "network.repack": Repacked,
+    "host.drain": HostState,
+    "host.resume": HostState,
 }

@@ -13,6 +13,7 @@ STATUS = {
     "overlap": 409,
     "no_capacity": 409,
     "no_bandwidth": 409,
+    "stateful": 409,
     "too_large": 413,
     "unknown_endpoint": 422,
     "no_route": 422,
@@ -52,4 +53,7 @@ ROUTES = (
     Route("POST", _CHAIN + "/trace", "chain.trace", "Send a probe through a chain"),
     Route("GET", _CHAIN + "/functions/{function}/log", "chain.log", "Read a function's output"),
     Route("GET", "/v1/network", "network.get", "Show the network"),
+    Route("POST", "/v1/repack", "network.repack", "Move chains to raise the objective"),
+    Route("POST", "/v1/hosts/{name}/drain", "host.drain", "Move all functions off a host"),
+    Route("POST", "/v1/hosts/{name}/resume", "host.resume", "Let a drained host be used again"),
 )

@@ -40,7 +40,7 @@ class Life(RuleBasedStateMachine):
             config=config,
             switches=switches,
         )
-        self.calls, self.foreign, self.asked = {}, [], []
+        self.calls, self.moving, self.foreign, self.asked = {}, set(), [], []
         # For each name, the requests that may be in force. None stands for no chain.
         self.possible = {f"c{number}": [None] for number in range(4)}
         self.net.start()
@@ -77,6 +77,18 @@ class Life(RuleBasedStateMachine):
     def read_stats(self, number, then):
         self.net.client.begin("chain.stats", {"name": f"c{number}"})
         self.go_on(then)
+
+    @rule(then=afterwards)
+    def repack(self, then):
+        self.move_chains("network.repack", {}, then)
+
+    @rule(pick=picks, force=st.booleans(), then=afterwards)
+    def drain(self, pick, force, then):
+        self.move_chains("host.drain", {"name": _pick(self.net.agents, pick), "force": force}, then)
+
+    @rule(pick=picks, then=afterwards)
+    def resume(self, pick, then):
+        self.move_chains("host.resume", {"name": _pick(self.net.agents, pick)}, then)
 
     # Faults
 
@@ -200,6 +212,7 @@ class Life(RuleBasedStateMachine):
         for pick in cuts:
             self.net.cut(_pick(self.net.wires.values(), pick))
         self.calls.clear()
+        self.moving.clear()
         self.net.start(without=[_pick(self.net.connections, pick) for pick in late])
         self.go_on(then)
 
@@ -228,6 +241,10 @@ class Life(RuleBasedStateMachine):
         self.calls[self.net.client.begin(method, params)] = params["name"], outcome
         self.possible[params["name"]].append(outcome)
         self.asked += filter(None, [outcome])
+        self.go_on(then)
+
+    def move_chains(self, method, params, then):
+        self.moving.add(self.net.client.begin(method, params))
         self.go_on(then)
 
     def go_on(self, then):
@@ -278,6 +295,7 @@ class Life(RuleBasedStateMachine):
         self.go_on(0.5)
         for _ in range(40):
             waiting = any(_is_unsettled(c.state, c.reason) for c in net.controller.chains.all())
+            waiting |= not self.moving <= net.client.answers.keys()
             if net.controller.flows.sweeping and not self.calls and not waiting:
                 break
             self.go_on(0.5)
@@ -286,6 +304,7 @@ class Life(RuleBasedStateMachine):
         if all(chain["state"] != "pending" for chain in chains.values()):
             invariants.check_groups(net)
         assert not self.calls
+        assert self.moving <= net.client.answers.keys()
         assert [c for c in chains.values() if _is_unsettled(c["state"], c.get("reason"))] == []
         for name, requests in self.possible.items():
             shown = chains.get(name, {}).get("request")
@@ -300,7 +319,7 @@ class Life(RuleBasedStateMachine):
         assert_picture_is_true(self.net)
         for chain in self.net.call("chain.list"):
             if chain["state"] == "down":
-                twin = {**chain["request"], "name": "twin", "priority": 99}
+                twin = {**chain["request"], "name": "twin", "priority": 99, "make_room": False}
                 twin["functions"] = [
                     {**f, "type": "monitor", "params": {}} for f in twin["functions"]
                 ]
@@ -316,6 +335,7 @@ def _request(seed, number):
     """Some come from behind a gateway, all from the same address and with the same ports."""
     rng = random.Random(seed)
     request = random_request(rng, number, SIZE)
+    request.update(make_room=seed % 2 == 0, movable=seed % 5 < 3)
     if seed % 3 == 0 and ":" not in request["source"]:
         request["match"] = {"protocol": "tcp", "source": "192.168.1.5/32"}
         request["symmetric"] = False

@@ -21,7 +21,7 @@ from ncp_ryu.control.store.store import Store
 from ncp_ryu.model.config import Config
 from ncp_ryu.model.schema import parse
 from ncp_ryu.northbound.methods import Methods
-from ncp_ryu.placement import algorithms
+from ncp_ryu.placement import worker
 from tests.fake.agent import Agent
 from tests.fake.bridge import Bridge
 from tests.fake.connections import Client, Northbound, OpenFlow
@@ -380,12 +380,13 @@ class Network:
             },
         }
 
-    def _offload(self, loop, algorithm, ledger, demand):
+    def _offload(self, loop, algorithm, job):
         """Slow algorithms and plug-ins take a second."""
 
         async def decide():
             await loop.sleep(1)
-            return algorithms.load(algorithm)(ledger, [demand], algorithms.Options())
+            worker.load.cache_clear()
+            return job()
 
         return loop.spawn(decide())
 

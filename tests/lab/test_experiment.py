@@ -89,6 +89,38 @@ def awkward_network_and_trace():
     return save("network.json", network), save("trace.json", trace)
 
 
+def test_room_is_made_as_in_the_simulator():
+    links = [("a", "b", 9), ("a", "c", 4), ("c", "b", 4)]
+    network = {
+        "nodes": [
+            {"id": "a", "capacity": 6},
+            {"id": "b", "capacity": 4},
+            {"id": "c", "capacity": 0},
+        ],
+        "edges": [{"source": a, "target": b, "bandwidth": n} for a, b, n in links],
+    }
+    trace = [
+        chain("filler", "b", "c", 1, ("monitor", 4), duration=1),
+        chain("kept", "a", "b", 3, ("cache", 1)),
+        chain("light", "a", "c", 1, ("dpi", 3)),
+        chain("heavy", "a", "c", 1, ("monitor", 5), arrival=2, duration=1),
+        chain("whole", "a", "c", 1, ("monitor", 2)),
+        chain("wide", "a", "b", 8, ("monitor", 1), arrival=4),
+    ]
+    inputs = save("network.json", network), save("trace.json", trace), "--make-room"
+    [live] = ncp("experiment", *inputs, "--speed", "1000", "--hold", "0.2")["runs"]
+    simulated = ncp("simulate", *inputs)
+    assert simulated["moves"] > 0 and simulated["reasons"]
+    assert [(x["reason"], x["hosts"], x["moved"] or []) for x in live["chains"]] == [
+        (
+            x.get("reason"),
+            [f["host"] for f in x.get("functions", ())] or None,
+            [move["name"] for move in x.get("moves", ())],
+        )
+        for x in simulated["chains"]
+    ]
+
+
 def test_decisions_equal_the_simulators_though_the_controller_lags():
     inputs = awkward_network_and_trace()
     result = ncp("experiment", *inputs, "--algorithm", "mini,joint", "--speed", "1000")

@@ -219,6 +219,24 @@ class TestInChromium:
         assert client.chains() == []
         assert page.all(".hop") == []
 
+    def test_a_drain_is_shown_before_it_is_run(self, page, client):
+        before = client.create({**WEB, "movable": True})
+        host = before["functions"][0]["host"]
+        page.press("#moving summary")
+        page.press("#repack")
+        page.shows("#moves", "The plan has.*The objective goes from")
+        page.press("#host", host)
+        page.press("#drain")
+        page.shows("#moves", f"The plan has 1 move.*{host} then takes no.*web firewall on e")
+        assert client.get("web")["functions"] == before["functions"]
+        page.press("#run")
+        page.shows("#moves", "Done, in 1 move")
+        assert host not in [function["host"] for function in client.get("web")["functions"]]
+        page.shows("#host", rf"{host} \(drained\)")
+        page.press("#resume")
+        page.shows("#moves", f"{host} takes functions again")
+        assert client.network()["drained"] == []
+
     def test_refusals_are_in_plain_words_and_markup_stays_text(self, page, client):
         page.expected.append("v1/chains .* status of 40[09]")
         page.begin_chain()

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ncp_ryu.model.ledger import Usage
+from ncp_ryu.model.placement import Placement
 from ncp_ryu.model.request import Request
 
 
@@ -97,6 +98,11 @@ class Route:
     @cached_property
     def switches(self) -> list[str]:
         return list(dict.fromkeys(hop.switch for leg in self.legs for hop in leg))
+
+    @property
+    def placement(self) -> Placement:
+        legs = (tuple(f"{hop.switch}:{hop.out_port}>" for hop in leg[:-1]) for leg in self.legs)
+        return Placement(self.hosts, tuple(legs))
 
     @property
     def on_agents(self) -> list[tuple[int, str, int]]:

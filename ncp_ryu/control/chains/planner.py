@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Callable
+from typing import Callable, Protocol, TypeVar
 
 from ncp_ryu.control.base.loop import Future, Loop, Turns, settle
 from ncp_ryu.control.base.version import (
@@ -33,12 +33,11 @@ from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.detours import Detours
 from ncp_ryu.control.reconcile.instances import Instances
 from ncp_ryu.errors import Refusal, nearest
-from ncp_ryu.model.ledger import Ledger
 from ncp_ryu.model.network import Host
 from ncp_ryu.model.placement import Demand, Placement
 from ncp_ryu.model.request import BUILT_IN, FirewallParams, Request
-from ncp_ryu.placement import mini
-from ncp_ryu.placement.algorithms import QUICK, Decision
+from ncp_ryu.placement import algorithms, joint, mini, worker
+from ncp_ryu.placement.algorithms import Decision
 
 ATTEMPTS = 3
 NAT_SEARCH = (0.05, 0.15)
@@ -49,8 +48,12 @@ _PLAIN_FIREWALL = FirewallParams().as_json()
 _Running = dict[int, tuple[str, int]]
 """For each of a request's functions that runs already, by position, its host and instance."""
 
-Offload = Callable[[str, Ledger, Demand], Future[Decision]]
-"""Runs the named algorithm somewhere else, one request at a time."""
+T = TypeVar("T")
+
+
+class Offload(Protocol):
+    def __call__(self, algorithm: str, job: Callable[[], T]) -> Future[T]:
+        """Runs a slow algorithm's job somewhere else, one at a time."""
 
 
 class Planner:
@@ -126,11 +129,10 @@ class Planner:
         is_repair = old is not None and old.request is request
         check = self._matches.check_moved if is_repair else self._matches.check
         check(request)
-        running = {**_running(request, begun), **_running(request, old)}
+        running = {**running_functions(request, begun), **running_functions(request, old)}
         kept = running if old and old.algorithm == algorithm else {}
-        demand = self._demand(request)
-        unfit = self._unfit_appliances(request)
-        suspects = {*suspects, *unfit}
+        demand = self.demand(request)
+        suspects = {*suspects, *(Part("host", name) for name in self.barred(request))}
         barred = {part for part in suspects if part.kind == "host"}
         for avoided in ({*suspects, *self._quarantine.parts()}, {*suspects}, barred):
             try:
@@ -140,12 +142,56 @@ class Planner:
                 break
             except Refusal as refusal:
                 if avoided == barred or refusal.reason == "busy":
-                    hint = "; an appliance takes no function that has params" * bool(unfit)
-                    raise Refusal(refusal.reason, refusal.message + hint, refusal.data) from None
-                demand = self._demand(request)
-        if algorithm not in QUICK:
+                    message = refusal.message + self._hint(request)
+                    raise Refusal(refusal.reason, message, refusal.data) from None
+                demand = self.demand(request)
+        if not algorithms.quick(algorithm):
             check(request)  # the network and its chains may have changed while it was thinking
-            demand = self._demand(request)
+            demand = self.demand(request)
+        version = self._version(request, algorithm, demand, placement, old, running)
+        return version if optimal is None else replace(version, optimal=optimal)
+
+    def follow(
+        self, request: Request, algorithm: str, old: Version | None, placement: Placement
+    ) -> Version:
+        """A version with a placement that was found earlier. Refused if that no longer fits."""
+        if not old or old.request is not request:
+            self._matches.check(request)
+        demand = self.demand(request)
+        return self._version(
+            request, algorithm, demand, placement, old, running_functions(request, old)
+        )
+
+    def barred(self, request: Request) -> list[str]:
+        """The hosts on which a request gets no new function."""
+        return [*self._quarantine.drained, *self._unfit_appliances(request)]
+
+    async def elsewhere(self, algorithm: str, job: Callable[[], Callable[[], T]]) -> T:
+        """Run a slow job in the worker. It is made only when its turn has come."""
+        async with self._turns.take(""):
+            return await self._offload(algorithm, job())
+
+    def _hint(self, request: Request) -> str:
+        drained = sorted(self._quarantine.drained & self._ledger.hosts.keys())
+        hint = f"; drained: {', '.join(drained[:5])}" if drained else ""
+        unfit = self._unfit_appliances(request)
+        return hint + "; an appliance takes no function that has params" * bool(unfit)
+
+    def _version(
+        self,
+        request: Request,
+        algorithm: str,
+        demand: Demand,
+        placement: Placement,
+        old: Version | None,
+        running: _Running,
+    ) -> Version:
+        if gone := set(placement.hosts) & self._quarantine.drained:
+            for at, host in enumerate(placement.hosts):
+                if host in gone and running.get(at, ("",))[0] != host:
+                    raise Refusal("no_capacity", f"host {host} has just been drained")
+        if not all(name in self._ledger.hosts for name in placement.hosts):
+            raise Refusal("no_capacity", "a host has just left the network")
         hosts = [self._topology.hosts[name] for name in placement.hosts]
         appliances = tuple(at for at, host in enumerate(hosts) if host.appliance)
         usage = self._ledger.price(demand, placement, appliances)
@@ -167,9 +213,7 @@ class Planner:
         if lacking := self._detours.ungrouped:
             route = replace(route, ungrouped=tuple(s for s in route.switches if s in lacking))
         number = old.number if old else self._allocator.next()
-        return Version(
-            number, request, algorithm, (source.end, destination.end), route, None, optimal
-        )
+        return Version(number, request, algorithm, (source.end, destination.end), route)
 
     async def _place(
         self,
@@ -202,16 +246,16 @@ class Planner:
                 if placement := self._keep(demand, old, hosts, stay):
                     return placement, None
         hide = partial(ledger.without, request.name, full, switches)
-        if algorithm in QUICK:
+        if place := algorithms.quick(algorithm):
             with hide():
-                return QUICK[algorithm](ledger, demand), None
+                return place(ledger, demand), None
         (placement,), optimal = await self._decide_elsewhere(request, algorithm, hide)
         return placement, optimal
 
-    def _unfit_appliances(self, request: Request) -> list[Part]:
+    def _unfit_appliances(self, request: Request) -> list[str]:
         """Nobody would tell an appliance of a function's params, so it cannot take one with any."""
         kinds = {f.type for f in request.functions if f.params not in ({}, _PLAIN_FIREWALL)}
-        return [Part("host", box.name) for box in self._topology.appliances if box.type in kinds]
+        return [box.name for box in self._topology.appliances if box.type in kinds]
 
     def could_improve(self, version: Version) -> bool:
         """Whether a chain that has lacked a meter or a group could have it now."""
@@ -226,11 +270,14 @@ class Planner:
         return self._topology.route_delay(version.route) / 1e9 if version.route else 0.0
 
     def joint_could_place(self, request: Request) -> bool:
-        with suppress(Refusal), self._ledger.without(request.name):
-            return bool(QUICK["joint"](self._ledger, self._demand(request)))
+        with (
+            suppress(Refusal),
+            self._ledger.without(request.name, dict.fromkeys(self.barred(request), 0)),
+        ):
+            return bool(joint.place(self._ledger, self.demand(request)))
         return False
 
-    def _demand(self, request: Request) -> Demand:
+    def demand(self, request: Request) -> Demand:
         source, destination = map(self._endpoint, addresses(request))
         if refusal := obstacle(request, source.end, destination.end):
             raise refusal
@@ -263,15 +310,17 @@ class Planner:
         self, request: Request, algorithm: str, hide: Callable[[], AbstractContextManager[None]]
     ) -> Decision:
         """Run a slow algorithm on a copy of the network, and again if that gets out of date."""
-        async with self._turns.take(""):
-            for _ in range(ATTEMPTS):
-                with hide():
-                    copy = self._ledger.copy()
-                decision = await self._offload(algorithm, copy, self._demand(request))
-                with suppress(Refusal):
-                    usage = self._ledger.price(self._demand(request), decision.placements[0])
-                    self._ledger.check(request.name, usage)
-                    return decision
+
+        def job() -> Callable[[], Decision]:
+            with hide():
+                return partial(worker.decide, algorithm, self._ledger.copy(), self.demand(request))
+
+        for _ in range(ATTEMPTS):
+            decision = await self.elsewhere(algorithm, job)
+            with suppress(Refusal):
+                usage = self._ledger.price(self.demand(request), decision.placements[0])
+                self._ledger.check(request.name, usage)
+                return decision
         raise Refusal("busy", f"the network kept changing while {algorithm} decided; try again")
 
     def _keep(
@@ -279,10 +328,8 @@ class Planner:
     ) -> Placement | None:
         """A placement with the kept functions where they are: on the old paths, or on new ones."""
         if old and old.route and len(hosts) == len(demand.functions):
-            legs = tuple(
-                tuple(f"{hop.switch}:{hop.out_port}>" for hop in leg[:-1]) for leg in old.route.legs
-            )
-            same = Placement(tuple(host.name for _, host in sorted(hosts.items())), legs)
+            names = tuple(host.name for _, host in sorted(hosts.items()))
+            same = old.route.placement._replace(hosts=names)
             with suppress(Refusal):
                 self._ledger.check(old.request.name, self._ledger.price(demand, same))
                 return same
@@ -318,7 +365,7 @@ def _ports(host: ComputeHost) -> tuple[Port, Port]:
     ] if host.appliance else host.port
 
 
-def _running(request: Request, version: Version | None) -> _Running:
+def running_functions(request: Request, version: Version | None) -> _Running:
     if version is None or version.route is None:
         return {}
     hosts, instances = version.route.hosts, version.route.instances

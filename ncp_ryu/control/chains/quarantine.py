@@ -1,4 +1,4 @@
-"""Which hosts and switches have let chains down, so that others keep off them for a while.
+"""The hosts and switches that chains keep off: those that let others down, and drained hosts.
 
 A function may fail everywhere because of its request's params. So a part is only a *suspect* at
 first, for the one chain. It goes into quarantine when that chain has worked elsewhere. Even then it
@@ -13,6 +13,8 @@ from ncp_ryu.control.base.events import Events
 from ncp_ryu.control.base.loop import Loop
 from ncp_ryu.control.base.version import Version
 from ncp_ryu.control.network.topology import Topology
+from ncp_ryu.control.store.records import DrainedRecord
+from ncp_ryu.control.store.store import Store
 from ncp_ryu.errors import Refusal
 
 SHORTEST, LONGEST = 30.0, 480.0
@@ -35,8 +37,11 @@ class Stay(NamedTuple):
 
 
 class Quarantine:
-    def __init__(self, loop: Loop, topology: Topology, events: Events) -> None:
+    def __init__(self, loop: Loop, topology: Topology, events: Events, store: Store) -> None:
         self.loop = loop
+        self.drained = set(store.take(DrainedRecord))
+        """The hosts that take no new function, until the user says otherwise."""
+        self._store = store
         self._topology = topology
         self._events = events
         self._stays: dict[Part, Stay] = {}
@@ -55,6 +60,12 @@ class Quarantine:
             seconds = min(2 * (last.until - last.since), LONGEST) if last else SHORTEST
             self._stays[part] = Stay(reason, now, now + seconds, connection)
             self._events.emit(f"{part.kind}.avoided", name=part.name, reason=reason)
+
+    async def set_drained(self, host: str, drained: bool) -> None:
+        if drained != (host in self.drained):
+            await self._store.write(DrainedRecord, host, DrainedRecord() if drained else None)
+            (self.drained.add if drained else self.drained.discard)(host)
+            self._events.emit("host.drained" if drained else "host.resumed", name=host)
 
     def _connection(self, part: Part) -> object:
         if part.kind == "host":

@@ -30,6 +30,9 @@ from ncp_ryu.control.reconcile.counters import Counters
 from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.errors import Refusal
 
+DRAIN = 0.25
+"""Seconds, beyond the delay of its links, that packets have to leave the old version of a chain."""
+
 
 class GaveWay(Exception):
     """A rollout went back, to let a repair through. Its new instances run on until `discard`."""

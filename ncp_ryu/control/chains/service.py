@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,21 +16,25 @@ from weakref import WeakSet
 
 from ncp_ryu.control.base.loop import Loop, Turns
 from ncp_ryu.control.base.version import Version
+from ncp_ryu.control.chains.mover import Moved
+from ncp_ryu.control.chains.packing import Packing, Room
 from ncp_ryu.control.chains.planner import Planner
 from ncp_ryu.control.chains.quarantine import MOST_ATTEMPTS, Attempts
 from ncp_ryu.control.chains.registry import Chain, Registry
-from ncp_ryu.control.chains.rollout import GaveWay, Rollout
+from ncp_ryu.control.chains.rollout import DRAIN, GaveWay, Rollout
 from ncp_ryu.control.chains.watch import Watch
 from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.control.reconcile.flows import Flows
 from ncp_ryu.errors import Refusal, nearest
+from ncp_ryu.model.config import Config
 from ncp_ryu.model.request import Request
 from ncp_ryu.placement import algorithms
+from ncp_ryu.placement.room import LACKS
 
 MAX_CHAINS = 100_000
 MOST_INTERRUPTIONS = 8
-DRAIN = 0.25
-"""Seconds, beyond the delay of its links, that packets have to leave the old version of a chain."""
+MOST_ROOMS = 3
+"""How often room is made for one request, if others keep taking it."""
 DELETE_DRAIN = 0.03
 
 _MAY_RETURN = ("unknown_endpoint", "no_route", "no_capacity", "no_bandwidth", "too_slow")
@@ -43,6 +48,12 @@ class Unreadable(NamedTuple):
     reason: str | None
 
 
+class Answer(NamedTuple):
+    chain: Chain
+    moves: list[Moved] | None = None
+    """Of other chains, if room was made."""
+
+
 class Chains:
     def __init__(
         self,
@@ -53,7 +64,8 @@ class Chains:
         planner: Planner,
         rollout: Rollout,
         watch: Watch,
-        algorithm: str,
+        packing: Packing,
+        config: Config,
     ) -> None:
         self.recalled: WeakSet[Chain] = WeakSet()
         self._loop = loop
@@ -63,7 +75,8 @@ class Chains:
         self._planner = planner
         self._rollout = rollout
         self._watch = watch
-        self._algorithm = algorithm
+        self._packing = packing
+        self._config = config
         self._returning = True
         self._turns = Turns(loop)
 
@@ -96,38 +109,31 @@ class Chains:
             raise Refusal("not_found", f"chain {name!r} is down: {chain.reason}")
         return chain
 
-    async def plan(self, request: Request) -> Chain:
+    async def plan(self, request: Request) -> Answer:
         async with self._turns.take(request.name):
             if twin := self._twin(request):
-                return twin
+                return Answer(twin)
+            return await self._once_the_network_is_back(partial(self._try_out, request))
 
-            async def plan() -> Chain:
-                algorithm, attempts = await self._look_into(request, None), self._planner.attempts()
-                return Chain(await self._plan(request, algorithm, None, attempts), "planned")
-
-            return await self._once_the_network_is_back(plan)
-
-    async def create(self, request: Request) -> Chain:
+    async def create(self, request: Request) -> Answer:
         async with self._turns.take(request.name):
-            return self._twin(request) or await self._establish(request, None)
+            twin = self._twin(request)
+            return Answer(twin) if twin else await self._establish(request, None)
 
-    async def update(self, request: Request) -> Chain:
+    async def update(self, request: Request) -> Answer:
         async with self._turns.take(request.name):
             chain = self.find(request.name)
             if isinstance(chain, Unreadable):
-                chain = await self._establish(request, None)
+                answer = await self._establish(request, None)
                 self._forget_unreadable(request.name)
             elif chain.version.request == request:
-                return chain
-            elif (
-                chain.version.request.model_copy(update={"on_failure": request.on_failure})
-                == request
-            ):
-                await self._set_on_failure(chain, request)
+                return Answer(chain)
+            elif _differ_only_in_policy(chain.version.request, request):
+                answer = await self._set_policy(chain, request)
             else:
-                await self._establish(request, chain)
-            self._registry.events.emit("chain.updated", name=chain.name)
-            return chain
+                answer = await self._establish(request, chain)
+            self._registry.events.emit("chain.updated", name=request.name)
+            return answer
 
     async def delete(self, name: str) -> Chain | Unreadable:
         async with self._turns.take(name), self._rollout.turn(name):
@@ -159,17 +165,28 @@ class Chains:
             )
         return chain
 
-    async def _establish(self, request: Request, chain: Chain | None) -> Chain:
+    async def _try_out(self, request: Request) -> Answer:
+        algorithm, attempts = await self._look_into(request, None), self._planner.attempts()
+        try:
+            return Answer(Chain(await self._plan(request, algorithm, None, attempts), "planned"))
+        except Refusal as refusal:
+            room = self._find_room(refusal, request, algorithm, None, set())
+        moves = self._packing.mover.show(room.moves, room.residents)
+        return Answer(Chain(room.version, "planned"), moves)
+
+    async def _establish(self, request: Request, chain: Chain | None) -> Answer:
         """Place a request and roll it out, as a new chain or as a chain's next version."""
         try:
-            chain = await self._once_the_network_is_back(partial(self._keep_trying, request, chain))
+            answer = await self._once_the_network_is_back(
+                partial(self._keep_trying, request, chain)
+            )
         except Exception:  # not `finally`, for a coroutine that is being closed may not wait
             await self._rollout.settled(request.name)
             raise
         await self._rollout.settled(request.name)
-        return chain
+        return answer
 
-    async def _once_the_network_is_back(self, place: Callable[[], Awaitable[Chain]]) -> Chain:
+    async def _once_the_network_is_back(self, place: Callable[[], Awaitable[Answer]]) -> Answer:
         """Just after a restart, what a request lacks may only have still to reconnect."""
         while self._returning and self._topology.is_returning:
             try:
@@ -182,17 +199,22 @@ class Chains:
         self._returning = False
         return await place()
 
-    async def _keep_trying(self, request: Request, chain: Chain | None) -> Chain:
+    async def _keep_trying(self, request: Request, chain: Chain | None) -> Answer:
         algorithm = await self._look_into(request, chain)
         name, attempts = request.name, self._planner.attempts()
         begun: Version | None = None
+        moves: list[Moved] | None = None
         try:
             for _ in range(MOST_INTERRUPTIONS + MOST_ATTEMPTS):
                 while not self._rollout.is_free(name):
                     async with self._rollout.turn(name):
                         pass
                 old = chain.version if chain else None
-                new = await self._plan(request, algorithm, old, attempts, begun)
+                try:
+                    new = await self._plan(request, algorithm, old, attempts, begun)
+                except Refusal as refusal:
+                    moves = moves or []
+                    new = await self._make_room(refusal, request, algorithm, old, moves)
                 if not self._rollout.is_free(name) or (chain and chain.version is not old):
                     continue  # a repair came while a slow algorithm was thinking
                 try:
@@ -206,15 +228,52 @@ class Chains:
                     attempts.failed(failure)
                 else:
                     attempts.succeeded(new)
-                    return chain
+                    return Answer(chain, moves)
             raise Refusal("busy", f"chain {name!r} keeps needing repair; try again")
         finally:
             if begun:
                 self._rollout.discard(begun)
 
+    async def _make_room(
+        self,
+        refusal: Refusal,
+        request: Request,
+        algorithm: str,
+        old: Version | None,
+        moves: list[Moved],
+    ) -> Version:
+        """Move other chains, and add those to `moves`. If that cannot help, the refusal stands."""
+        sick: set[str] = set()
+        for _ in range(MOST_ROOMS):
+            room = self._find_room(refusal, request, algorithm, old, sick)
+            why = f"room for {request.name}"
+            moves += await self._packing.mover.carry_out(room.moves, room.residents, why, sick)
+            assert room.version.route
+            with suppress(Refusal):
+                return self._planner.follow(request, algorithm, old, room.version.route.placement)
+        raise refusal
+
+    def _find_room(
+        self,
+        refusal: Refusal,
+        request: Request,
+        algorithm: str,
+        old: Version | None,
+        sick: set[str],
+    ) -> Room:
+        wanted = self._config.make_room if request.make_room is None else request.make_room
+        if not wanted or refusal.reason not in LACKS:
+            raise refusal
+        if room := self._packing.find_room(request, algorithm, old, sick):
+            return room
+        message = f"{refusal.message}; no moves of other chains were found that make room"
+        raise Refusal(refusal.reason, message, refusal.data)
+
     async def _look_into(self, request: Request, chain: Chain | None) -> str:
         """Gives the algorithm."""
-        algorithm = request.algorithm or (chain.version.algorithm if chain else self._algorithm)
+        algorithm = request.algorithm or (
+            chain.version.algorithm if chain else self._config.algorithm
+        )
         algorithms.check(algorithm)
         await self._planner.look_into(request)
         return algorithm
@@ -259,11 +318,12 @@ class Chains:
         self._watch.look_at(chain)
         return chain
 
-    async def _set_on_failure(self, chain: Chain, request: Request) -> None:
+    async def _set_policy(self, chain: Chain, request: Request) -> Answer:
         """This needs no placement, so it works while the chain has none."""
         async with self._rollout.turn(chain.name):
             await self._rollout.amend(chain, replace(chain.version, request=request))
         await self._rollout.settled(chain.name)
+        return Answer(chain)
 
     def _forget(self, chain: Chain) -> None:
         self._registry.remove(chain)
@@ -273,3 +333,8 @@ class Chains:
         del self._registry.unreadable[name]
         if not self._registry.unreadable:
             self._flows.spare_unknown_guards(False)
+
+
+def _differ_only_in_policy(old: Request, new: Request) -> bool:
+    policy = {name: getattr(new, name) for name in ("on_failure", "movable", "make_room")}
+    return old.model_copy(update=policy) == new

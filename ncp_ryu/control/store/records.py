@@ -70,6 +70,11 @@ class HostRecord(Record):
 
 
 @dataclass(frozen=True)
+class DrainedRecord(Record):
+    """It has a host's name, and outlasts the host's own record."""
+
+
+@dataclass(frozen=True)
 class StationRecord(Record):
     """Its name is made from its MAC, in hexadecimal, by `scoped`."""
 
@@ -138,6 +143,8 @@ class _Request(Record):
     on_failure: Literal["drop", "bypass"]
     algorithm: Optional[str]
     vlan: Optional[Annotated[int, Field(ge=1, le=4094)]] = None
+    movable: Optional[bool] = None
+    make_room: Optional[bool] = None
 
     @cached_property
     def revived(self) -> Request:

@@ -25,6 +25,7 @@ from ncp_ryu.control.store.backend import Backend, Bodies, Key
 from ncp_ryu.control.store.records import (
     ChainRecord,
     CountersRecord,
+    DrainedRecord,
     EndpointRecord,
     HostRecord,
     Record,
@@ -41,6 +42,7 @@ _KINDS: dict[type, str] = {
     CountersRecord: "counters",
     SwitchRecord: "switch",
     HostRecord: "host",
+    DrainedRecord: "drained",
     StationRecord: "station",
     EndpointRecord: "endpoint",
 }

@@ -3,6 +3,7 @@
 import { call, explain, Refusal } from "./api.js";
 import { facts, steps } from "./chain.js";
 import { byId, fill, html, notice, whileBusy } from "./dom.js";
+import { countOf, moveList } from "./moves.js";
 
 const EXAMPLES = new Map([
   ["firewall", '{"rules": [{"action": "drop", "destination_port": 23}]}'],
@@ -74,6 +75,8 @@ function request() {
     ...result,
     name: field(form, "name").value.trim(),
     symmetric: field(form, "symmetric").checked,
+    movable: field(form, "movable").checked || undefined,
+    make_room: field(form, "make_room").checked || undefined,
     functions: [...rows.children].map((row, i) => ({
       type: field(row, "type").value,
       cpu: value(field(row, "cpu")),
@@ -100,7 +103,10 @@ export function setUpForm({ planned, created }) {
         field(form, "name").value = "";
         created(chain);
       } else if (sent === edits) {
-        fill(byId("answer"), notice("good", "It fits", "Nothing is reserved until you create it."),
+        const moves = chain.moves ?? [];
+        fill(byId("answer"),
+          notice("good", moves.length ? `It fits after ${countOf(moves)}` : "It fits", "Nothing is reserved until you create it."),
+          moves.length > 0 && moveList(moves),
           html("ol", { class: "steps" }, steps(chain)), facts(chain));
         planned(chain);
       }

@@ -5,6 +5,7 @@ import { drawList, facts, SAMPLES, steps, traced, traffic } from "./chain.js";
 import { byId, fact, fill, focusKey, html, notice, number, whileBusy } from "./dom.js";
 import { offer, setUpForm } from "./form.js";
 import { drawMap } from "./map.js";
+import { offerHosts } from "./moves.js";
 import { Topology } from "./topology.js";
 
 const topology = new Topology();
@@ -144,6 +145,7 @@ poll(async () => {
   showStatus(null);
   topology.update(network);
   offer(network);
+  offerHosts(network);
   draw();
 });
 
