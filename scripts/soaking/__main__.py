@@ -37,6 +37,7 @@ def main(faults: int, seed: int | None, standby: bool, logs: bool) -> None:
         raise click.ClickException(str(error)) from None
     seconds = time.monotonic() - began
     click.echo(f"{faults} faults of {len(report.faults)} kinds in {seconds:.0f} s, seed {seed}")
+    click.echo(f"chains moved: {report.moves}")
     click.echo(f"packets: {report.sent} sent, {report.delivered} delivered")
     click.echo(f"packets that skipped a function: {report.skipped}")
     findings = {"chains lost": report.lost, "leaks": report.leaks, "tracebacks": report.tracebacks}

@@ -15,13 +15,14 @@ from typing import NamedTuple
 from ncp_ryu.errors import NcpError
 from ncp_ryu.lab import faults, ovs
 from ncp_ryu.lab.lab import Lab
-from ncp_ryu.lab.process import Daemon, run
+from ncp_ryu.lab.process import Daemon, run, wait_for
 from scripts.soaking import moods
 from scripts.soaking.coups import COUPS, leader_now, quorum_lost
 from scripts.soaking.tenant import Tenant
 
 DURATIONS = (0.05, 0.2, 0.5, 1, 1.5, 2.5, 4, 7)
 """In seconds: on both sides of each of the controller's timeouts."""
+CROWD = "crowd"
 _UDP = ("udp", "udp6")
 
 
@@ -83,6 +84,7 @@ class Mischief:
             self._mend_next()
         for call in self._calls.values():
             call.result()
+        wait_for(self._undo_moves, "the controller to resume its hosts", 40)
 
     def _mend_next(self) -> None:
         ongoing = self._ongoing.pop(0)
@@ -139,6 +141,14 @@ class Mischief:
                 for tenant in self._tenants
                 if reachable and (tenant.promised != [None]) == exists
             ]
+        if reachable:
+            choices["repack"] = [_fault("all", {"moves"}, self._moving, "network.repack", {})]
+            choices["host drained"] = [_fault(n, {"moves"}, self._drained, n) for n, _ in hosts]
+            choices["room made"] = [_fault(CROWD, {CROWD}, self._crowded)]
+        if leader:
+            choices["controller killed during a drain"] = [
+                _fault(n, {"moves", leader.name}, self._drained, n, leader) for n, _ in hosts
+            ]
         for how in COUPS if len(lab.controllers) > 1 else ["killed"]:
             choices[f"controller {how} during a request"] = [
                 _fault(each.name, {each.name, leader.name}, self._interrupted, each, how, leader)
@@ -179,6 +189,45 @@ class Mischief:
             time.sleep(self._chance.uniform(0, 0.25))
             with COUPS[how](self._lab, leader):
                 yield
+
+    @contextmanager
+    def _moving(self, method: str, params: object, part: str = "moves") -> Iterator[None]:
+        def call() -> None:
+            with suppress(NcpError), self._lab.client() as client:
+                client.call(method, params)
+
+        self._calls[part] = self._callers.submit(call)
+        yield
+        self._calls[f"after {part}"] = self._callers.submit(self._undo_moves)
+
+    @contextmanager
+    def _drained(self, host: str, leader: Daemon | None = None) -> Iterator[None]:
+        with self._moving("host.drain", {"name": host, "force": True}), ExitStack() as killing:
+            if leader:
+                time.sleep(self._chance.uniform(0, 0.6))
+                killing.enter_context(COUPS["killed"](self._lab, leader))
+            yield
+
+    def _crowded(self) -> AbstractContextManager[None]:
+        """A chain that takes three whole hosts, if the others make room."""
+        request = {
+            "name": CROWD,
+            "source": "10.0.0.1",
+            "destination": "10.0.0.2",
+            "bandwidth": 1,
+            "functions": [{"type": "monitor", "cpu": 12}] * 3,
+            "make_room": True,
+        }
+        return self._moving("chain.create", request, CROWD)
+
+    def _undo_moves(self) -> bool:
+        with suppress(NcpError), self._lab.client() as client:
+            for host in client.network()["drained"]:
+                client.call("host.resume", {"name": host})
+            if any(chain["name"] == CROWD for chain in client.chains()):
+                client.delete(CROWD)
+            return True
+        return False
 
     @contextmanager
     def _function_removed(self, host: str) -> Iterator[None]:

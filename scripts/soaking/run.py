@@ -47,6 +47,7 @@ class Report:
     overbooked: list[str] = field(default_factory=list)
     second_writers: list[str] = field(default_factory=list)
     witnessed: str = ""
+    moves: int = 0
     detours: int = 0
     """How often a chain went round a link that was cut while nobody led."""
 
@@ -67,7 +68,7 @@ def soak(lab: Lab, count: int, seed: int, tell: Callable[[str], None]) -> Report
     _introduce(lab)
     empty = _contents(lab)
     with ExitStack() as running:
-        callers = running.enter_context(ThreadPoolExecutor(len(tenants)))
+        callers = running.enter_context(ThreadPoolExecutor(len(tenants) + 4))
         mischief = Mischief(lab, tenants, callers, chance, tell)
         witness = running.enter_context(Witness(lab)) if len(lab.controllers) > 1 else None
         for tenant in tenants:
@@ -98,6 +99,7 @@ def soak(lab: Lab, count: int, seed: int, tell: Callable[[str], None]) -> Report
     report.skipped = sum(tenant.skipped() for tenant in tenants)
     _introduce(lab)
     report.leaks += _lasting(lambda: [*_overheld(lab), *sorted(_contents(lab) - empty)])
+    report.moves = sum(daemon.log().count("\nchain.moved ") for daemon in lab.controllers)
     for daemon in (*lab.controllers, *lab.agents.values()):
         for text in daemon.log().split("Traceback (most recent call last):")[1:]:
             report.tracebacks.append("\n".join([daemon.name, *text.splitlines()[1:30]]))

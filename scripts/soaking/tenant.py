@@ -64,6 +64,8 @@ class Tenant:
             "priority": self._versions,
             "symmetric": self._echo,
             "functions": functions,
+            "movable": chance.random() < 0.75,
+            "make_room": True,
         }
 
     def ask(self, request: Json | None) -> None:
