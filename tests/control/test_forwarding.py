@@ -5,9 +5,11 @@ from itertools import permutations
 import networkx as nx
 import pytest
 
+from ncp_ryu.control.base.rules import Meter, Rule
+from ncp_ryu.control.compile import pipeline
 from ncp_ryu.control.reconcile import forwarding
 from tests.fake import invariants, packets
-from tests.fake.layouts import from_graph, generated, request
+from tests.fake.layouts import from_graph, generated, layout, request
 from tests.fake.switch import PACKET_IN
 
 
@@ -140,3 +142,33 @@ def test_traffic_goes_on_without_the_controller(net):
     h1.emit(packets.question(h1.mac, h1.ip, h2.ip, to_mac=h2.mac))
     net.run()
     assert h1.neighbours == {h2.ip: h2.mac}
+
+
+def test_a_dead_ports_meter_stays_for_as_long_as_routes_use_it(build, monkeypatch):
+    net = build(layout([(1, 2)], [(1, 4)], [1, 2]))
+    net.call("chain.create", request(bandwidth=50))
+    catch_up = forwarding.Forwarding._catch_up
+
+    async def as_in_a_large_network(self):
+        await net.controller.loop.sleep(0.5)
+        await catch_up(self)
+
+    monkeypatch.setattr(forwarding.Forwarding, "_catch_up", as_in_a_large_network)
+    net.cut(*net.between("s1", "s2"))
+    wanted = net.controller.flows["s1"].wanted
+    meters = sum(isinstance(item, Meter) for item in wanted.values())
+    for _ in net.steps(1):
+        used = {item.meter for item in wanted.values() if isinstance(item, Rule)}
+        assert used - {None} <= wanted.keys()
+    assert sum(isinstance(item, Meter) for item in wanted.values()) == meters - 2  # and the chain's
+
+
+def test_a_switch_floods_again_once_no_route_is_wanted_that_it_rejected(build):
+    net = build(layout([(1, 2)], [(1, 4)], [1, 2]), announce=False)
+    net.switches["s1"].rejects = lambda flow: (flow.table, flow.priority) == (3, pipeline.ROUTE)
+    wanted, floods = net.controller.flows["s1"].wanted, pipeline.FLOOD_UNKNOWN
+    net.endpoints["h2"].announce()
+    net.until(lambda: wanted[floods.key] != floods)
+    net.cut(*net.between("s1", "s2"))
+    net.run(1)
+    assert wanted[floods.key] == floods

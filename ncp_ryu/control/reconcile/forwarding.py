@@ -100,12 +100,10 @@ class Forwarding:
 
     def port_changed(self, port: Port) -> None:
         self._ask_for_routes(port)
+        self._shares.meter(port)
         if port.trunk and not port.up:
-            # Routes may still use its meter, and deleting a meter deletes its rules.
             self._lingering[port.place] = None
             self._reroute(())
-        else:
-            self._shares.meter(port)
         if self._peers.get(port) is not port.peer:
             if port.peer:
                 self._peers[port] = port.peer
@@ -143,7 +141,7 @@ class Forwarding:
         self._route(mac)
 
     def asks(self, port: Port) -> bool:
-        """Whether a port's frames come to us if their MAC has no route. It may still be known."""
+        """Whether a port's frames for a MAC with no route go to the controller, unflooded."""
         lacking = self._flows.rejects(port.switch.name, Table.FORWARD, pipeline.ROUTE)
         return lacking or not self._is_small
 
@@ -182,7 +180,7 @@ class Forwarding:
         return touched
 
     def _extend(self, mac: Mac, sender: str) -> None:
-        """Add one sender's way. The others stay as they are, if the network has."""
+        """Add the path from one more switch to a MAC, and leave the other paths as they are."""
         station, switch = self._stations.by_mac.get(mac), self._topology.switches.get(sender)
         if mac in self._stale:
             self._route(mac)

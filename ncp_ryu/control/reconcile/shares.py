@@ -43,7 +43,11 @@ class Shares:
         return touched
 
     def meter(self, port: Port) -> None:
-        """A link whose bandwidth is only a guess is not policed."""
+        """Bring a port's meter up to date. A link whose bandwidth is only a guess is not policed.
+
+        A trunk that is down keeps its meter until `remove`. Routes may still use it, and deleting a
+        meter deletes its rules.
+        """
         switch, rate = port.switch, self._topology.known_bandwidth(port)
         reserved, left = self._topology.ledger.reserved(port.out), self._left.pop(switch, {})
         left.pop(port.number, None)
@@ -57,7 +61,8 @@ class Shares:
             rate = _left(rate, reserved + (flooded if 100 * flooded > rate else 0))
         if left:
             self._left[switch] = left
-        self._want(switch, port.number, (rate or UNLIMITED) if port.up else None)
+        if port.up or not port.trunk:
+            self._want(switch, port.number, (rate or UNLIMITED) if port.up else None)
         self.switch_changed(switch)
 
     def switch_changed(self, switch: Switch) -> None:

@@ -44,7 +44,7 @@ class SwitchFlows:
         self._shared: dict[Hashable, list[Item]] = {}
         """The keys that several want: two chains may need the very same rule."""
         self.rejected: dict[Hashable, str] = {}
-        """A complaint stands, through any retry, until the switch holds what is wanted."""
+        """The switch's error for each key. It stays until the switch holds what is wanted."""
         self.in_sync = False
         self.came_empty = False
         """Whether it had none of our rules when it connected."""
@@ -69,8 +69,11 @@ class SwitchFlows:
         return not self.wanted and not self._channel
 
     def swap(self, key: Hashable, old: Item | None, new: Item | None) -> None:
-        """Someone who wanted `old` under a key now wants `new`. Of several wishes, the
-        highest tag counts, so that a restart chooses the same; and of equal tags, the latest."""
+        """Replace one owner's item under a key.
+
+        If several owners want the key, the highest tag wins, so that a restart chooses the same.
+        Among equal tags the latest wins.
+        """
         if new is not None and key not in self.wanted:
             self.wanted[key] = new
             self._mark(key)
@@ -86,12 +89,12 @@ class SwitchFlows:
         else:
             new = wishes[0] if wishes else None
         if key in self.rejected and new != self.wanted.get(key):
-            del self.rejected[key]
+            self._forgive([key])
         put(self.wanted, key, new)
         self._mark(key)
 
     def presume(self) -> None:
-        """What is wanted now is what it was given before the controller restarted."""
+        """Assume that the switch still holds what is wanted now, until it has been read."""
         self._presumed = dict(self.wanted)
 
     async def connect(self, channel: Channel, fixed: Collection[Item]) -> None:
@@ -129,7 +132,7 @@ class SwitchFlows:
         self._dirty.clear()
 
     def rule_vanished(self, key: Hashable) -> None:
-        """A switch removed a rule. If that was not our doing, trust none of its rules."""
+        """A switch has removed a rule. If we did not ask for that, read all its rules again."""
         if self._channel and self._present and key in self._present and key in self.wanted:
             self._set_in_sync(False)
             self._audit_again = True
@@ -342,8 +345,11 @@ def _count_rules(items: dict[Hashable, Item]) -> int:
 
 
 def _safe_order(change: Change) -> tuple[int, ...]:
-    """Meters and groups before the rules that use them. In an emptied table no rule comes before
-    one that should take its packets, and in an emptied switch the way in opens last."""
+    """The order in which changes are sent.
+
+    Meters and groups go before the rules that use them. If a table or a switch was emptied, rules
+    of higher priority go first and table 0 last, so that no packet meets half a pipeline.
+    """
     item = change.new or change.old
     if not isinstance(item, Rule):
         return (0 if change.new else 4, isinstance(item, Meter))
