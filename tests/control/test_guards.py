@@ -112,3 +112,13 @@ def test_what_guards_drop_is_counted(net):
     net.run()
     stats = net.call("chain.stats", {"name": "web"})
     assert (stats["packets"], stats["guarded"], stats["dropped"], len(h2.inbox)) == (1, 2, 2, 1)
+
+
+def test_nothing_is_flooded_to_a_silent_destination_when_both_endpoints_have_moved(build):
+    net = build(layout([(1, 2), (2, 3), (3, 4)], [(1, 4)], [1, 2]))
+    net.call("chain.create", request())
+    net.move("h2", "s4")
+    net.move("h1", "s3")
+    net.endpoints["h1"].announce()
+    for _ in net.steps(2):
+        invariants.check_no_slip(net, request())

@@ -3,12 +3,13 @@
 For a long run: scripts/fuzz.
 """
 
+import os
 import random
 import tempfile
 from pathlib import Path
 
 import hypothesis
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
@@ -27,6 +28,7 @@ afterwards = st.one_of(st.integers(0, 200), st.sampled_from([0.02, 0.3, 1.5, QUI
 
 class Life(RuleBasedStateMachine):
     net = None
+    unaudited_until = 0
 
     @initialize(seed=picks, default_forwarding=st.sampled_from([True, True, False]))
     def build(self, seed, default_forwarding):
@@ -132,6 +134,7 @@ class Life(RuleBasedStateMachine):
         switch = _pick(self.net.switches.values(), pick)
         if switch.groups:
             switch.delete_group(_pick(switch.groups, which))
+            self.unaudited_until = self.net.now + 8  # one that no rule uses goes unreported
         self.go_on(then)
 
     @rule(pick=picks, then=afterwards)
@@ -289,7 +292,7 @@ class Life(RuleBasedStateMachine):
             agent.resume()
         for connection in net.connections.values():
             connection.resume()
-        self.go_on(2.0)
+        self.go_on(max(2.0, self.unaudited_until - net.now))
         for switch in net.switches.values():
             switch.failing_reads.clear()
         self.go_on(0.5)
@@ -301,7 +304,8 @@ class Life(RuleBasedStateMachine):
             self.go_on(0.5)
         self.go_on(0.5)
         chains = {chain["name"]: chain for chain in invariants.check(net)}
-        if all(chain["state"] != "pending" for chain in chains.values()):
+        in_doubt = any(not switch.channel for switch in net.controller.topology.switches.values())
+        if not in_doubt and all(chain["state"] != "pending" for chain in chains.values()):
             invariants.check_groups(net)
         assert not self.calls
         assert self.moving <= net.client.answers.keys()
@@ -361,8 +365,13 @@ def _gist(request):
 
 
 def test_any_history_keeps_the_promises():
+    # To shrink a failure takes minutes, so only a long run does that.
+    phases = list(Phase) if "NCP_FUZZ_SECONDS" in os.environ else [Phase.generate]
     quick = settings(
-        max_examples=10, stateful_step_count=20, suppress_health_check=list(HealthCheck)
+        max_examples=10,
+        stateful_step_count=20,
+        suppress_health_check=list(HealthCheck),
+        phases=phases,
     )
     for rng in cases(1):
         run_state_machine_as_test(

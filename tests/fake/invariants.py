@@ -168,7 +168,7 @@ def check_no_slip(net, *requests):
     if all(r.get("symmetric") and not _nats(r) for r in requests):
         traces.append((net.trace(destination, destination.packet(source, **_reversed(fields))), -1))
     for trace, way in traces:
-        if trace.outcome == "delivered":
+        if trace.outcome == "delivered" and not trace.diverted:
             crossed = [(spec["chain"], spec["type"]) for _, spec in trace.functions]
             assert crossed[::way] in versions, f"{request['name']} is passed by: {trace.hops}"
     return traces[0][0]

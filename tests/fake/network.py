@@ -55,6 +55,8 @@ class Trace:
     frame: bytes = None
     copies: list = field(default_factory=list)
     """The endpoints that a flood reaches."""
+    diverted: bool = False
+    """Another app's rule took it from a machine that has moved, and sent it to a third one."""
 
 
 class Network:
@@ -67,6 +69,7 @@ class Network:
         self.bridges, self.appliances = {}, {}
         self.hubs = {}
         """For each endpoint with no wire of its own, the one whose wire it shares."""
+        self._moved = set()
         self.controller = self.methods = self.client = None
         self.store = folder / "ncp.db"
         self.config = {"edges": [], **(config or {})}
@@ -313,7 +316,7 @@ class Network:
 
     def trace(self, sender, frame):
         """Where a frame from a device would go now. Only a NAT remembers it."""
-        trace, end = Trace(), (sender.name, 0)
+        trace, end, foreign = Trace(), (sender.name, 0), False
         while end := self._far_end(end):
             name, port = end
             if name in self.endpoints:
@@ -323,6 +326,7 @@ class Network:
             assert len(trace.hops) < 1000, f"a forwarding loop: {trace.hops[:40]}"
             if name in self.endpoints:
                 trace.outcome, trace.endpoint, trace.frame = "delivered", self.devices[name], frame
+                trace.diverted = foreign and sender.name in self._moved and trace.endpoint.mac != to
                 break
             if name in self.agents:
                 crossed, frame = self.agents[name].forward(frame, live=False)
@@ -347,7 +351,7 @@ class Network:
             if outputs[0][2].table == FLOOD:
                 return self._flooded(trace, name, outputs)
             assert len(outputs) == 1, f"{name} copies the frame: {outputs}"
-            port, frame = outputs[0][:2]
+            port, frame, foreign = *outputs[0][:2], not outputs[0][2].cookie
             if port == CONTROLLER:
                 trace.outcome = "punted"
             end = name, port
@@ -397,6 +401,7 @@ class Network:
                 switch.set_port(port, up=up, mbps=switch.ports[port][1])
 
     def _unplug(self, name):
+        self._moved.add(name)
         if not self.hubs.pop(name, None):
             wire = self.wires[name, 0]
             self.cut(wire)

@@ -35,7 +35,7 @@ DRAIN = 0.25
 
 
 class GaveWay(Exception):
-    """A rollout went back, to let a repair through. Its new instances run on until `discard`."""
+    """A rollout was undone so that a repair can run. Its new instances run on until `discard`."""
 
 
 class Rollout:
@@ -59,12 +59,12 @@ class Rollout:
         self._cache_lag = cache_lag
         self._turns = Turns(loop)
         self._urgent: dict[str, Future[None]] = {}
-        """For each chain whose turn is taken: done once a repair wants it."""
+        """For each chain that is being changed, a future that is done once a repair is waiting."""
         self._cleaning: dict[str, dict[Future[None], None]] = {}
 
     @asynccontextmanager
     async def turn(self, name: str, *, urgent: bool = False) -> AsyncIterator[None]:
-        """The right to change a chain. If nobody has it, it is had without a pause."""
+        """Take the chain's lock. If it is free, this does not yield to other coroutines."""
         if urgent:
             self.hurry(name)
         async with self._turns.take(name):
@@ -75,7 +75,7 @@ class Rollout:
                 del self._urgent[name]
 
     def hurry(self, name: str) -> None:
-        """A repair wants its turn."""
+        """Tell the rollout that holds a chain's lock that a repair is waiting."""
         if name in self._urgent:
             self._urgent[name].resolve(None)
 
@@ -134,7 +134,7 @@ class Rollout:
                 await self._wait(name, settle([freed]))
 
     async def amend(self, chain: Chain, new: Version) -> None:
-        """Put a version in force that has the same route, or likewise none."""
+        """Put a version in force that has the same route as the old one, or like it has none."""
         old = chain.version
         await self._registry.write(chain.name, new)
         self._registry.commit(chain, new, stored=True)
@@ -159,9 +159,10 @@ class Rollout:
         await settle(self._cleaning.get(name, ()))
 
     def guard(self, chain: Chain) -> None:
-        """Guard the switch to which an endpoint has moved, until its chain has followed it.
+        """Drop a chain's packets at the switches where its endpoints are, once one has moved.
 
-        This goes out with the first ordinary rule that leads there. The chain may take longer.
+        Ordinary forwarding learns the new port before the chain is repaired. Without these guards,
+        the chain's packets could reach the endpoint that way, past its functions.
         """
         guards = []
         if self._registry.holds(chain):
@@ -208,7 +209,7 @@ class Rollout:
     def _settle_on(
         self, name: str, kept: Steering, gone: Version | None, counted: Future[None] | None = None
     ) -> Future[None]:
-        """Have just one version in the lanes, and in the background free what `gone` holds."""
+        """Keep only the version `kept`, and in the background free what `gone` holds."""
         touched = self._want(name, kept.all)
         answers = self._holdings.wire(name, *filter(None, [kept.version]), watching=kept.version)
 

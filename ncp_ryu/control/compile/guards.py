@@ -7,6 +7,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from ipaddress import ip_address
 
@@ -31,9 +32,9 @@ from ncp_ryu.model.request import MAX_PRIORITY
 
 
 def compile_common_guards(old: Version, new: Version) -> list[Placed]:
-    """Guards for the time of a change: only for packets that both versions take.
+    """The guards to use during an update, which drop only packets that both versions match.
 
-    Others may rightly be on the ordinary way, just before the change or just after it.
+    A packet that only one of them matches is ordinary traffic before or after the update.
     """
     guards = [*nat_responder(old), *nat_responder(new)]
     for backward, before, after in zip((False, True), old.request.matches, new.request.matches):
@@ -43,13 +44,18 @@ def compile_common_guards(old: Version, new: Version) -> list[Placed]:
 
 
 def compile_stray_guards(version: Version) -> list[Placed]:
-    """The guards that hold wherever packets have entered."""
-    return [
-        (switch, rule)
-        for backward in version.directions
-        for switch, rule in compile_guards(version, backward)
-        if isinstance(rule, Rule) and "in_port" not in dict(rule.match)
-    ]
+    """The guards that hold whatever port packets came in by, on the switches of both endpoints.
+
+    The sender's switch needs them in case the receiver has moved too, and has not spoken yet.
+    """
+    rules: list[Placed] = []
+    for at in version.ends:
+        first, last = (
+            e._replace(switch=at.switch, masks_ports=at.masks_ports) for e in version.ends
+        )
+        for backward in version.directions:
+            rules += compile_guards(replace(version, ends=(first, last)), backward)
+    return [(at, r) for at, r in rules if isinstance(r, Rule) and "in_port" not in dict(r.match)]
 
 
 def guarded_packets(item: Item) -> Fields | None:
