@@ -1,11 +1,13 @@
 """Making room, repacking and draining. No packet is lost at any step, and nothing is overbooked."""
 
 import itertools
+from pathlib import Path
 
 import pytest
 
 from ncp_ryu.errors import Refusal
 from tests.control.test_restart import kill_at
+from tests.control.test_store import restart_on
 from tests.fake import invariants
 from tests.fake.layouts import layout, request
 
@@ -13,6 +15,7 @@ RING = [(1, 2), (2, 3), (3, 4), (4, 1)]
 WALL = [{"type": "firewall", "cpu": 2}]
 A, B = request("a", 1, 2, cpus=[2], symmetric=True), request("b", 2, 3, cpus=[2])
 BIG = request("big", 3, 1, cpus=[6], make_room=True)
+FORMAT_2 = Path(__file__).with_name("fixtures") / "format-2-moves.db"
 CALLS = {
     "chain.create": BIG,
     "network.repack": {},
@@ -198,6 +201,23 @@ def test_a_drain_outlasts_the_host_and_the_controller(spread):
     assert net.call("host.resume", {"name": "e2"}) == {"name": "e2", "drained": False}
     assert hosts([net.call("chain.create", BIG)]) == {"big": ["e2"]}
     assert refusal(net, "host.drain", {"name": "e7"}).reason == "not_found"
+
+
+def fill_and_drain(net):
+    """FORMAT_2 was written once, by this."""
+    net.call("chain.create", request("wall", 1, 2, functions=WALL, movable=True, make_room=True))
+    net.call("host.drain", {"name": "e1"})
+    net.run(1)
+
+
+def test_a_stored_drain_and_a_movable_chain_open_whole(build):
+    net = build(layout(RING, [(2, 4), (4, 6)], [1, 3, 4]))
+    fill_and_drain(net)
+    before, changes, chains = net.snapshot(), net.changes, net.call("chain.list")
+    restart_on(net, FORMAT_2)
+    net.run(3)
+    assert (net.snapshot(), net.changes, net.call("chain.list")) == (before, changes, chains)
+    assert net.call("network.get")["drained"] == ["e1"]
 
 
 def test_a_repack_reports_its_gain_and_heeds_max_moves(spread):

@@ -1,12 +1,12 @@
-"""The stored format: one JSON record for each chain, switch, host, station and endpoint.
+"""The stored format: one JSON record for each chain, and for each part of the network.
 
 These types are the store's alone. They ask only for what the controller needs in order to use a
 record, so a stricter check on requests never locks a stored chain out. A field that is added here
 needs a default, and a new `FORMAT`.
 
     1  chain, switch, host, endpoint
-    2  adds counters and station; VLANs; appliances; a switch's bridged, blocked and
-       trunk ports; which switches have groups
+    2  adds the records counters, station and drained; VLANs; appliances; a request's movable and
+       make_room; a switch's bridged, blocked and trunk ports; which switches have groups
 """
 
 from __future__ import annotations
