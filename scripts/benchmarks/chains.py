@@ -157,9 +157,8 @@ def _takeover(rig: Rig) -> Iterator[Row]:
         run_command(sys.executable, "-m", "ncp_ryu", "store", "copy", rig.folder, etcd.store())
         os.environ["NCP_STORE"] = etcd.store()
         rig.start()
-        take_over = rig.start_standby()
         _wait_until_active(rig)
-        yield from _return(rig, "takeover", take_over)
+        yield from _return(rig, "takeover", rig.start_standby())
         rig.controller.kill()
 
 

@@ -82,9 +82,9 @@ class Rig:
         """Start a second controller on NCP_STORE. Gives a function that makes it `controller`."""
         folder, port = self.folder / "standby", free_port()
         folder.mkdir()
-        poll(lambda: self.logged("leading"), "the first controller to lead")
         standby = self._controller(folder, port)
         standby.start()
+        poll(lambda: "standby:" in standby.log(), "the standby")
         self.network("add_controller", port, str(folder / "ncp.sock"))
 
         def take_over() -> None:
