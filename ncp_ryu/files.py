@@ -9,17 +9,21 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from copy import deepcopy
 from typing import Any, Union
 
 import yaml
 
 from ncp_ryu.errors import InputError, brief
+from ncp_ryu.model.units import typed
 
 MAX_BYTES = 16 << 20
 MAX_DEPTH = 64
 MAX_ALIASED = 4 << 20
 """How much text YAML aliases may repeat in one file, counting 16 characters more for each value."""
+MAX_VALUES = 2_000_000
+"""In one document, or one item of a long list. They are counted by the marks between them."""
 _LOCATABLE = 1 << 20
 
 Path = Union[str, "os.PathLike[str]"]
@@ -39,7 +43,10 @@ _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,99})")
 _DECIMAL = re.compile(r"[-+]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _TEXT_TAGS = ("!", "tag:yaml.org,2002:str")
-_JSON_START = re.compile(r'[\s\[]*\{\s*"')
+_JSON_START = re.compile(r'(?:\s*//.*\n){0,99}[\s\[]*\{\s*"')
+_JSON_LIST = re.compile(r'\s*\[\s*(?=\{\s*["}])')
+_JSON_NEXT = re.compile(r"\s*(?:,\s*|\]\s*\Z)")
+_LINE = re.compile(r"^[ \t\ufeff]*(?!#|//)([^\s\ufeff].*)", re.MULTILINE)
 _STRING = r'"[^"\\]*(?:\\.[^"\\]*)*"?'
 _SLASH_COMMENT = re.compile(r"/[/*]")
 _HINTS = {  # causes of errors that a parser does not name, mostly in pasted text
@@ -122,15 +129,51 @@ def parse_document(text: str, place: str) -> Any:
     Keys are always text. So is every YAML value but decimal numbers, `true`, `false` and `null`:
     `no`, `2024-01-31`, `22:30` and `007` stay as they were typed.
     """
-    try:
+    if _count_values(text) > MAX_VALUES:
+        raise InputError(f"{place} holds more values than the limit of {MAX_VALUES:,}")
+    with _located(text, place):
         return _parse(text)
+
+
+def parse_items(text: str, place: str, noun: str) -> Iterator[Any]:
+    """The items of a list, or a document that is no list. A long list is read item by item."""
+    if _count_values(text) <= MAX_VALUES:
+        document = parse_document(text, place)
+        if document is None:
+            raise InputError(f"{place} holds no {noun}")
+        yield from document if isinstance(document, list) else [document]
+        return
+    with _located(text, place):
+        yield from _json_items(text) if _JSON_LIST.match(text) else _Yaml(text).items()
+
+
+def lines(text: str) -> Iterator[tuple[int, str]]:
+    """Numbered lines, but for blank ones and comments. Joined files have a BOM in the middle."""
+    number, counted = 1, 0
+    for found in _LINE.finditer(text):
+        number += text.count("\n", counted, found.start())
+        counted = found.start()
+        yield number, found[1].rstrip()
+
+
+def _count_values(text: str) -> int:
+    return sum(map(text.count, ",[{\n")) if len(text) > MAX_VALUES else 0
+
+
+@contextmanager
+def _located(text: str, place: str) -> Iterator[None]:
+    try:
+        yield
+        return
     except json.JSONDecodeError as error:
         line, column, problem = error.lineno, error.colno, error.msg
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
+        if mark and mark.line > text.count("\n"):  # the file ends inside what began earlier
+            mark = error.context_mark or mark
         line, column = (mark.line + 1, mark.column + 1) if mark else (1, 1)
         problem = ", ".join(filter(None, [error.context, error.problem]))
-        if re.match(r" *\t", "".join(text.split("\n")[line - 1 : line])):
+        if re.match(r" *\t", "".join(text[:MAX_BYTES].split("\n", line)[line - 1 : line])):
             problem += "; this line is indented with a tab, and YAML allows only spaces"
     for pattern, hint in _HINTS.items():
         if found := re.search(pattern, text, re.MULTILINE):
@@ -164,9 +207,28 @@ def _parse(text: str) -> Any:
         return _Yaml(text).document()  # refuses it too, and knows the place
 
 
+def _json_items(text: str) -> Iterator[Any]:
+    start = _JSON_LIST.match(text)
+    at, decoder = start.end() if start else 0, json.JSONDecoder()
+    while at < len(text):
+        for size in (1 << 11, 1 << 15, 1 << 20):
+            with suppress(ValueError, RecursionError):
+                end = at + decoder.raw_decode(text[at : at + size])[1]
+                item = _json(text[at:end])
+                break
+        else:
+            raise _fault_at(text, at, "this item is not JSON, or is longer than the limit of 1 MiB")
+        yield item
+        if not (separator := _JSON_NEXT.match(text, end)):
+            raise _fault_at(text, end, "expected a comma, or the end of the list and the file")
+        at = separator.end()
+    if text[end:].strip().endswith(","):
+        raise _fault_at(text, end, "the list is never closed; the file may be cut short")
+
+
 def _json(text: str) -> Any:
     def finite(number: str) -> float:
-        if math.isfinite(value := float(number)):
+        if math.isfinite(value := typed(number)):
             return value
         tokens = re.finditer(rf"{_STRING}|[-+.\w]+", text)
         start = next((token.start() for token in tokens if token[0] == number), 0)
@@ -207,6 +269,7 @@ class _Yaml:
         )
         self._anchors: dict[str, tuple[Any, int, int]] = {}  # value, size, height
         self._size = self._aliased = self._deepest = 0
+        self._most = math.inf
 
     def document(self) -> Any:
         found = None
@@ -219,7 +282,23 @@ class _Yaml:
                     raise _fault(event, "a second document starts here; a file holds only one")
         return found
 
+    def items(self) -> Iterator[Any]:
+        first = next((event for event in self._events if isinstance(event, yaml.NodeEvent)), None)
+        if not isinstance(first, yaml.SequenceStartEvent):
+            problem = f"this is no list, and holds more values than the limit of {MAX_VALUES:,}"
+            raise _fault(first, problem) if first else _fault_at("", 0, "the file holds nothing")
+        for event in self._children():
+            self._most = self._size + MAX_ALIASED
+            yield self._value(event, 1)
+        for event in self._events:
+            if isinstance(event, yaml.ScalarEvent) and _scalar(event) is None:
+                continue
+            if isinstance(event, yaml.NodeEvent):
+                raise _fault(event, "a second document starts here; a file holds only one")
+
     def _value(self, event: Any, depth: int) -> Any:
+        if self._size > self._most:
+            raise _fault(event, f"this item is longer than the limit of {MAX_ALIASED:,} characters")
         if isinstance(event, yaml.AliasEvent):
             return self._alias(event, depth)
         if event.tag is not None and event.tag not in _TEXT_TAGS:
@@ -273,7 +352,7 @@ class _Yaml:
         self._aliased += size
         if self._aliased > MAX_ALIASED:
             raise _fault(event, f"aliases repeat more than the limit of {MAX_ALIASED:,} characters")
-        return json.loads(json.dumps(value))  # a copy, so that a change to one spares the other
+        return deepcopy(value)  # a copy, so that a change to one spares the other
 
     def _reach(self, event: Any, depth: int) -> None:
         if depth > MAX_DEPTH:
@@ -289,7 +368,7 @@ def _scalar(event: Any) -> Any:
         return _WORDS[text.lower()]
     if _INTEGER.fullmatch(text):
         return int(text)
-    if _DECIMAL.fullmatch(text) and math.isfinite(number := float(text)):
+    if _DECIMAL.fullmatch(text) and math.isfinite(number := typed(text)):
         return number
     return text
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from ncp_ryu.errors import InputError
 from ncp_ryu.files import MAX_DEPTH, parse_document, read_document, read_text
+from ncp_ryu.model.units import Typed
 
 DOCUMENT = {"name": "café", "functions": [{"cpu": 0.5}, {"cpu": 2}]}
 AS_YAML = "name: café\n\nfunctions:\n  - cpu: 0.5\n  - cpu: 2\n"
@@ -91,7 +92,7 @@ def test_yaml_surprises_stay_text(text):
 def test_yaml_values(text, value):
     (read,) = parse_document(f"1: {text}", "here").items()
     assert read == ("1", value)
-    assert type(read[1]) is type(value)
+    assert type(read[1]) is type(value) or (type(read[1]), type(value)) == (Typed, float)
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,9 @@ def named_by(module):
     if module.startswith("ncp_ryu") and file.exists():
         parent = module.rpartition(".")[0]
         yield parent
-        for node in ast.walk(ast.parse(file.read_text())):
+        tree = ast.parse(file.read_text())
+        # The top package imports `simulate` only when a user asks for it.
+        for node in tree.body if module == "ncp_ryu" else ast.walk(tree):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom):

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
+from functools import cache
 from itertools import zip_longest
 from typing import Any
 
@@ -14,7 +16,7 @@ from ncp_ryu import Client
 from ncp_ryu.cli.output import cell, echo_json
 from ncp_ryu.errors import InputError, NcpError, Refusal, brief
 from ncp_ryu.files import label, read_document
-from ncp_ryu.model.request import Request
+from ncp_ryu.model.request import Request, with_addresses
 from ncp_ryu.model.schema import parse
 
 Json = dict[str, Any]
@@ -32,13 +34,13 @@ class Step:
     action: str
     changes: list[Json] = field(default_factory=list)
     outcome: str = "planned"
-    """Or `done`, `refused`, or `unknown` if no answer came."""
+    """Starts as `planned`. Becomes `done`, `refused`, or `unknown` if no answer came."""
     state: str | None = None
     error: Json | None = None
 
 
 def apply(path: str, dry_run: bool, as_json: bool) -> None:
-    wanted = _read(path)
+    wanted = _read(path, cache(_names))
     with Client() as client:
         steps = _steps({chain["name"]: chain for chain in client.chains()}, wanted)
         try:
@@ -54,7 +56,12 @@ def apply(path: str, dry_run: bool, as_json: bool) -> None:
         raise NcpError(f"the chains do not match {label(path)}; refused: {', '.join(refused)}")
 
 
-def _read(path: str) -> dict[str, Json]:
+def _names() -> dict[str, str]:
+    with Client() as client:
+        return dict(client.network().get("names", {}))
+
+
+def _read(path: str, names: Callable[[], dict[str, str]]) -> dict[str, Json]:
     """The file's requests by name, spelled as the controller spells them."""
     document, place = read_document(path), label(path)
     if isinstance(document, dict) and [key.strip().lower() for key in document] == ["chains"]:
@@ -72,7 +79,12 @@ def _read(path: str) -> dict[str, Json]:
         name = "".join(f" ({brief(value)})" for key, value in fields if key == "name" and value)
         where = f"{place}, chain {number}{name}"
         try:
-            request = parse(Request, given)
+            named = any(
+                re.fullmatch(r"[A-Za-z][\w.-]*", str(v))
+                for k, v in fields
+                if k.strip().lower() in ("source", "destination")
+            )
+            request = parse(Request, with_addresses(given, names()) if named else given)
         except Refusal as refusal:
             raise InputError(f"{where}: {refusal}") from None
         if request.name in wanted:

@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from ncp_ryu.cli import output
 from ncp_ryu.cli.network_options import load_network, network_options
 from ncp_ryu.cli.study_options import (
     LOAD,
+    WARM_UP,
     Several,
     algorithm_name,
     kind_option,
@@ -21,15 +23,25 @@ from ncp_ryu.cli.study_options import (
     seed_option,
     time_limit_option,
 )
+from ncp_ryu.model.units import amount
 from ncp_ryu.placement.algorithms import Options
 from ncp_ryu.study import reports
-from ncp_ryu.study.compare import Trial, plugin_source, sweep
+from ncp_ryu.study.compare import Trial, plugin_file, sweep
 from ncp_ryu.study.extras import require
+from ncp_ryu.study.luggage import Luggage
+from ncp_ryu.study.networks.notes import some
+from ncp_ryu.study.requests import Arrival, read
+from ncp_ryu.study.workloads import MAX_REQUESTS, MEAN_STAY, STAYS_TO_FILL, too_short
 
-_MEASURES = {  # figure: its heading, its axis, and the factor to the unit of both
+_MEASURES = {  # figure: its heading in the table if any, its axis, and the factor to their unit
     "acceptance": ("ACCEPTED %", "requests accepted (%)", 100),
     "accepted_demand": ("CPU %", "offered cpu accepted (%)", 100),
     "links_per_chain": ("LINKS A CHAIN", "links a chain", 1),
+    "revenue_to_cost": ("REVENUE/COST", "revenue to cost", 1),
+    "mean_delay": ("DELAY ms", "mean delay of a chain (ms)", 1),
+    "mean_cpu_used": ("", "cpu used, mean over time", 1),
+    "mean_bandwidth_used": ("", "bandwidth used, mean over time (Mb/s)", 1),
+    "mean_objective": ("", "objective, mean over time", 1),
     "seconds_per_request": ("ms A REQUEST", "decision time (ms a request)", 1000),
 }
 
@@ -57,6 +69,20 @@ _MEASURES = {  # figure: its heading, its axis, and the factor to the unit of bo
     show_default=True,
     metavar="X,Y",
     help="The cpu on offer, as shares of all capacity.",
+)
+@click.option(
+    "--trace",
+    "--traces",
+    "traces",
+    multiple=True,
+    metavar="FILE",
+    help="Your own requests, in place of generated ones. May be repeated.",
+)
+@click.option(
+    "--warm-up",
+    type=WARM_UP,
+    metavar="SECONDS",
+    help="Leave each trace's first seconds out of the figures.  [default: 300, or 0 with --trace]",
 )
 @click.option(
     "--seeds",
@@ -90,6 +116,8 @@ def command(
     network: str,
     algorithms: list[str],
     loads: list[float],
+    traces: tuple[str, ...],
+    warm_up: float | None,
     seeds: int,
     seed: int,
     kind: str,
@@ -100,7 +128,7 @@ def command(
     jobs: int | None,
     scheduler: str | None,
     as_json: bool,
-    **defaults: float | None,
+    **defaults: object,
 ) -> None:
     """Run each algorithm on the same traces for NETWORK, at each load and seed.
 
@@ -110,38 +138,83 @@ def command(
     """
     if jobs and scheduler:
         raise click.UsageError("--jobs is for local processes, so it cannot go with --scheduler")
+    source = click.get_current_context().get_parameter_source
+    for flag in ("loads", "kind", "requests") if traces else ():
+        if source(flag) != ParameterSource.DEFAULT:
+            raise click.UsageError(
+                f"--{flag} is for generated traces, so it cannot go with --trace"
+            )
     progress_bar = require("tqdm").tqdm
     require("matplotlib")
     graph = load_network(network, **defaults)
-    sources = {name: plugin_source(name) for name in algorithms}
+    luggage = {name: _pack(name, bool(scheduler)) for name in algorithms}
+    first = amount((0 if traces else STAYS_TO_FILL * MEAN_STAY) if warm_up is None else warm_up)
+    own = [(path, read(path, [node.id for node in graph.nodes])) for path in dict.fromkeys(traces)]
+    for path, arrivals in own:
+        if warning := too_short(arrivals, first):
+            click.echo(f"Warning: {output.printable(path)}: {warning}", err=True)
     with reports.writing(folder / "runs.csv"):
         (folder / "runs.csv").touch()  # fail now, and not when the work is done
+    cases: list[tuple[float, tuple[str, list[Arrival]] | None]]
+    cases = [(0, trace) for trace in own] or [(load, None) for load in sorted(loads)]
     trials = [
         Trial(
-            graph, name, kind, requests, load, Options(each, time_limit, make_room), sources[name]
+            graph,
+            name,
+            kind,
+            requests,
+            load,
+            Options(each, time_limit, make_room),
+            first,
+            trace,
+            luggage[name],
         )
-        for load in sorted(loads)
+        for load, trace in cases
         for name in algorithms
         for each in range(seed, seed + seeds)
     ]
     with progress_bar(total=len(trials), unit="run") as bar:
         runs = sweep(trials, scheduler=scheduler, jobs=jobs, progress=bar.update)
-    for name, fault in {run["algorithm"]: run["fault"] for run in runs if "fault" in run}.items():
-        click.echo(f"Warning: {output.printable(f'{name}: {fault}')}", err=True)
-    summary = _summary(runs)
-    _save(folder, runs, summary, f"{Path(network).name}, {kind}: mean and 95% interval")
+    by = "trace" if traces else "load"
+    if any(run.get("warm_up_requests", 0) + requests >= MAX_REQUESTS for run in runs) and not own:
+        warning = f"{MAX_REQUESTS:,} requests do not fill this network, so acceptance is too high"
+        click.echo(f"Warning: {warning}", err=True)
+    reports.write_csv(folder / "decisions.csv", _take_decisions(runs, by))
+    summary = _summary(runs, by)
+    title = f"{Path(network).name}{'' if traces else f', {kind}'}: mean and 95% interval"
+    _save(folder, runs, summary, by, title)
     if as_json:
         output.echo_json({"summary": summary, "runs": runs})
     else:
-        click.echo(_table(summary))
+        click.echo(_table(summary, by))
     click.echo(f"CSV and plots are in {folder}", err=True)
 
 
-def _summary(runs: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _pack(algorithm: str, for_cluster: bool) -> Luggage | None:
+    if not (file := plugin_file(algorithm)) or not for_cluster:
+        return None
+    luggage = Luggage.pack(file)
+    if luggage.left_out:
+        names = output.printable(some(luggage.left_out))
+        click.echo(f"Warning: too much lies beside {file} to send all. Not sent: {names}", err=True)
+    return luggage
+
+
+def _take_decisions(runs: list[dict[str, Any]], by: str) -> list[dict[str, Any]]:
+    """A row for each request of each run. The runs keep only their figures."""
+    return [
+        {"algorithm": run["algorithm"], by: run[by], "seed": run["seed"]}
+        | {"request": name, "accepted": accepted, "seconds": seconds}
+        for run in runs
+        for name, accepted, seconds in run.pop("decisions")
+    ]
+
+
+def _summary(runs: list[dict[str, Any]], by: str) -> list[dict[str, Any]]:
     summary = []
-    for (load, algorithm), group in groupby(runs, lambda run: (run["load"], run["algorithm"])):
+    for (case, algorithm), group in groupby(runs, lambda run: (run[by], run["algorithm"])):
         alike = list(group)
-        row = {"algorithm": algorithm, "load": load, "seeds": len(alike)}
+        row = {"algorithm": algorithm, by: case, "seeds": len(alike)}
         for name in _MEASURES:
             both = reports.mean_and_interval(run[name] for run in alike if run[name] is not None)
             row[name], row[f"{name}_interval"] = (None if math.isnan(x) else x for x in both)
@@ -149,19 +222,20 @@ def _summary(runs: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return summary
 
 
-def _table(summary: list[dict[str, Any]]) -> str:
+def _table(summary: list[dict[str, Any]], by: str) -> str:
     def cell(row: dict[str, Any], name: str) -> str:
         both = (row[name], row[f"{name}_interval"])
         return " +- ".join(f"{x * _MEASURES[name][2]:.2f}" for x in both if x is not None) or "-"
 
+    shown = [name for name in _MEASURES if _MEASURES[name][0]]
     return output.table(
-        ["LOAD", "ALGORITHM", *(heading for heading, _, _ in _MEASURES.values())],
-        [(row["load"], row["algorithm"], *(cell(row, m) for m in _MEASURES)) for row in summary],
+        [by.upper(), "ALGORITHM", *(_MEASURES[name][0] for name in shown)],
+        [(row[by], row["algorithm"], *(cell(row, name) for name in shown)) for row in summary],
     )
 
 
 def _save(
-    folder: Path, runs: list[dict[str, Any]], summary: list[dict[str, Any]], title: str
+    folder: Path, runs: list[dict[str, Any]], summary: list[dict[str, Any]], by: str, title: str
 ) -> None:
     reasons = sorted({reason for run in runs for reason in run["reasons"]})
     flat = [
@@ -173,10 +247,20 @@ def _save(
     ]
     reports.write_csv(folder / "runs.csv", flat)
     reports.write_csv(folder / "summary.csv", summary)
+    cases = list(dict.fromkeys(run[by] for run in runs))
+    xs = dict(zip(cases, cases if by == "load" else range(len(cases))))
     for name, (_, axis, factor) in _MEASURES.items():
-        points = [{**run, name: run[name] * factor} for run in runs if run[name] is not None]
-        with reports.figure(folder / f"{name}.png", "offered load", axis, title) as axes:
-            reports.plot_means(axes, points, "load", name)
+        points = [
+            {**run, name: run[name] * factor, "x": xs[run[by]]}
+            for run in runs
+            if run[name] is not None
+        ]
+        with reports.figure(
+            folder / f"{name}.png", "offered load" if by == "load" else "", axis, title
+        ) as axes:
+            reports.plot_means(axes, points, "x", name)
+            if by == "trace":
+                axes.set_xticks(range(len(cases)), [Path(x).name for x in cases], parse_math=False)
             means = [row[name] for row in summary if row[name]]
             if name == "seconds_per_request" and means and max(means) > 50 * min(means):
                 axes.set_yscale("log")

@@ -102,7 +102,7 @@ def command(
     folder: Path,
     userspace: bool,
     as_json: bool,
-    **defaults: float | None,
+    **defaults: object,
 ) -> None:
     """Replay REQUESTS on NETWORK in Mininet, with traffic on each chain, and measure it.
 

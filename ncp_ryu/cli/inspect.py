@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import click
 
 from ncp_ryu.cli import output
@@ -14,23 +16,18 @@ from ncp_ryu.study.networks.notes import count
 @click.argument("network")
 @network_options
 @output.json_option
-def command(
-    network: str,
-    capacity: float | None,
-    bandwidth: float | None,
-    delay: float | None,
-    as_json: bool,
-) -> None:
+def command(network: str, as_json: bool, **defaults: Any) -> None:
     """Show the nodes and links of NETWORK, and all that was assumed, converted or left out.
 
-    NETWORK is a built-in (paper, ring, edge, mesh), topohub:NAME, or a file: GML, GraphML, or
+    NETWORK is a built-in (paper, ring, edge, mesh), topohub:NAME, or a file: GML, GraphML, a CSV
+    list of links, SNDlib's or BRITE's own format, or
     NetworkX's node-link form as JSON or YAML.
 
     \b
     Example:
       ncp inspect topohub:sndlib/germany50 --capacity 32 --bandwidth 10Gbps
     """
-    graph = networks.load(network, networks.Defaults(capacity, bandwidth, delay))
+    graph = networks.load(network, networks.Defaults(**defaults))
     sizes = {
         "nodes": len(graph.nodes),
         "links": len(graph.links),

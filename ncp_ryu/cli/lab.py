@@ -10,11 +10,13 @@ from ncp_ryu import layouts
 from ncp_ryu.agent.catalogue import read_catalogue
 from ncp_ryu.cli import output
 from ncp_ryu.cli.network_options import load_network, network_options
+from ncp_ryu.cli.study_options import algorithm_name
 from ncp_ryu.lab.appliances import Appliance
 from ncp_ryu.lab.console import Console
 from ncp_ryu.lab.isolation import from_outside
 from ncp_ryu.lab.lab import FOLDER, Lab
 from ncp_ryu.lab.relay import HTTP_PORT, Relay
+from ncp_ryu.placement import algorithms
 from ncp_ryu.study.networks import Graph
 from ncp_ryu.topologies.networks import Layout
 
@@ -32,7 +34,9 @@ def _port(_: click.Context, __: click.Parameter, text: str) -> int | None:
 @network_options
 @click.option("--shape", is_flag=True, help="Limit each link to its stated bandwidth.")
 @click.option("--userspace", is_flag=True, help="Leave the kernel's Open vSwitch module unused.")
-@click.option("--algorithm", metavar="NAME", help="The controller's placement algorithm.")
+@click.option(
+    "--algorithm", metavar="NAME", help="The controller's placement algorithm, or a plug-in's file."
+)
 @click.option("--app", "apps", multiple=True, help="Another Ryu app to load. May be repeated.")
 @click.option(
     "--appliance",
@@ -57,9 +61,6 @@ def _port(_: click.Context, __: click.Parameter, text: str) -> int | None:
 )
 def command(
     network: str,
-    capacity: float | None,
-    bandwidth: float | None,
-    delay: float | None,
     shape: bool,
     userspace: bool,
     algorithm: str | None,
@@ -68,6 +69,7 @@ def command(
     catalogue: str | None,
     standby: int,
     http: int | None,
+    **defaults: object,
 ) -> None:
     """Run NETWORK in Mininet, with switches, controller and agents, at a Mininet prompt.
 
@@ -82,18 +84,23 @@ def command(
     """
     if catalogue:
         read_catalogue(catalogue)  # a mistake is told before anything starts
-    graph = load_network(network, capacity, bandwidth, delay)
+    name, plugins = algorithms.for_controller(algorithm and algorithm_name(algorithm))
+    graph = load_network(network, **defaults)
     if layouts.is_built_in(network):
         layout = layouts.load(network)
     else:
         layout = graph.layout()
         click.echo(_legend(graph, layout), err=True)
-    config = {"algorithm": algorithm} if algorithm else {}
+    switches = graph.switches()
+    titles = {switches[node.id]: (node.label or node.id)[:100] for node in graph.nodes}
+    labels = {switch: title for switch, title in titles.items() if title != switch}
+    config = {"algorithm": name, "labels": labels}
     lab = Lab(
         layout,
         shape=shape,
         userspace=userspace,
         config=config,
+        environment={"NCP_PLUGINS": plugins},
         apps=apps,
         catalogue=catalogue,
         appliances=[Appliance.read(text) for text in appliances],

@@ -68,7 +68,9 @@ def _text(network: dict[str, Any]) -> str:
     ]
     endpoints = [
         (
-            each["ip"] + (f" vlan {each['vlan']}" if "vlan" in each else ""),
+            each["ip"]
+            + (f" vlan {each['vlan']}" if "vlan" in each else "")
+            + (f" ({each['name']})" if "name" in each else ""),
             each["mac"],
             f"{each['switch']}:{each['port']}",
         )
@@ -85,7 +87,10 @@ def _text(network: dict[str, Any]) -> str:
         ]
         sections.append(("", ["AVOIDED", "FOR s", "BECAUSE"], rows))
     drained = network.get("drained")
-    switches = " ".join(cell(switch["name"]) for switch in network["switches"])
+    switches = " ".join(
+        cell(switch["name"] + (f" ({switch['label']})" if "label" in switch else ""))
+        for switch in network["switches"]
+    )
     return "\n\n".join(
         [
             f"Switches: {switches}" if switches else "No switches.",

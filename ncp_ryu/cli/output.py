@@ -42,7 +42,8 @@ def cell(value: object) -> str:
     if value is None:
         return "-"
     if isinstance(value, float):
-        return f"{value:.6f}".rstrip("0").rstrip(".")
+        digits = 3 if abs(value) >= 0.1 else 6  # 64 kb/s is 0.064
+        return f"{value:.{digits}f}".rstrip("0").rstrip(".")
     if isinstance(value, (bool, dict, list)):
         return printable(json.dumps(value, ensure_ascii=False))
     return printable(str(value))

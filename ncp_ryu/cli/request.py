@@ -15,7 +15,7 @@ from ncp_ryu.settings import MAX_MESSAGE
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?")
 
 _FLAGS = {  # flag: what it takes, and its help
-    "--source": ("ADDRESS", "The endpoint that sends."),
+    "--source": ("ADDRESS", "The endpoint that sends. In a lab, its name will do: h1."),
     "--destination": ("ADDRESS", "The endpoint that receives."),
     "--bandwidth": ("RATE", "Mb/s, or with a unit: 64kbps."),
     "--protocol": ("NAME", "Match only this protocol: tcp, udp, icmp."),

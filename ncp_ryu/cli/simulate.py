@@ -10,14 +10,19 @@ import click
 from ncp_ryu.cli import output
 from ncp_ryu.cli.network_options import load_network, network_options
 from ncp_ryu.cli.study_options import (
+    WARM_UP,
     algorithm_name,
     make_room_option,
     seed_option,
     time_limit_option,
 )
+from ncp_ryu.errors import NcpError
+from ncp_ryu.model.units import amount
 from ncp_ryu.placement.algorithms import Options
 from ncp_ryu.study.requests import Arrival, read
-from ncp_ryu.study.simulator import Result, simulate
+from ncp_ryu.study.results import Result
+from ncp_ryu.study.simulator import simulate
+from ncp_ryu.study.workloads import too_short
 
 
 @click.command("simulate")
@@ -31,6 +36,13 @@ from ncp_ryu.study.simulator import Result, simulate
 )
 @click.option("--batch", is_flag=True, help="Place all requests together, or none.")
 @make_room_option
+@click.option(
+    "--warm-up",
+    type=WARM_UP,
+    default=0,
+    metavar="SECONDS",
+    help="Leave the trace's first seconds out of the figures.",
+)
 @seed_option
 @time_limit_option
 @network_options
@@ -41,14 +53,15 @@ def command(
     algorithm: str | None,
     batch: bool,
     make_room: bool,
+    warm_up: float,
     seed: int,
     time_limit: float,
     as_json: bool,
-    **defaults: float | None,
+    **defaults: object,
 ) -> None:
     """Place REQUESTS on NETWORK as they come and go, with no switches and no root.
 
-    REQUESTS is JSON Lines, or a JSON or YAML list; - is standard input.
+    REQUESTS is JSON Lines, a JSON or YAML list, or CSV; - is standard input.
 
     \b
     Example:
@@ -60,14 +73,21 @@ def command(
     arrivals = read(requests, ledger.outgoing)
     _note_overrides(arrivals, algorithm, batch)
     result = simulate(
-        ledger, arrivals, algorithm, Options(seed, time_limit, make_room), batch=batch
+        ledger,
+        arrivals,
+        algorithm,
+        Options(seed, time_limit, make_room),
+        batch=batch,
+        warm_up=amount(warm_up),
     )
-    if fault := result.fault():
-        click.echo(f"Warning: {output.printable(fault)}", err=True)
+    if warning := too_short(arrivals, amount(warm_up)) if warm_up else None:
+        click.echo(f"Warning: {warning}", err=True)
     if as_json:
         _print_json(result)
     else:
         click.echo(_text(result))
+    if fault := result.fault():
+        raise NcpError(fault)
 
 
 def _note_overrides(arrivals: list[Arrival], algorithm: str | None, batch: bool) -> None:
@@ -84,7 +104,8 @@ def _note_overrides(arrivals: list[Arrival], algorithm: str | None, batch: bool)
 
 def _print_json(result: Result) -> None:
     """A chain a line, as each is made: a long trace's report is far larger than its results."""
-    print(json.dumps(result.figures(), indent=2).removesuffix("\n}") + ',\n  "chains": [', end="")
+    print(json.dumps(result.figures(), indent=2).removesuffix("\n}") + ",")
+    print(f'  "seconds_each": {json.dumps(result.seconds_each())},\n  "chains": [', end="")
     for number, chain in enumerate(result.chains()):
         print("," if number else "", json.dumps(chain), sep="\n    ", end="")
     print("\n  ]\n}")
@@ -97,6 +118,9 @@ def _text(result: Result) -> str:
         percent = f" ({figures[part] / figures[whole]:.1%})" if figures[whole] else ""
         return f"{figures[part]:,} of {figures[whole]:,}{unit}{percent}"
 
+    def mean(name: str, unit: str = "") -> str:
+        return "-" if figures[name] is None else f"{figures[name]:,.2f}{unit}"
+
     each = 1000 * (figures["seconds_per_request"] or 0)
     lines = {
         "algorithm": output.printable(result.algorithm),
@@ -107,6 +131,11 @@ def _text(result: Result) -> str:
         "objective": f"{figures['objective']:,}",
         "hosts in use": share("hosts_in_use", "hosts"),
         "bandwidth used": f"{figures['bandwidth_used']:,} Mb/s, summed over links",
+        "mean cpu used": mean("mean_cpu_used"),
+        "mean bandwidth": mean("mean_bandwidth_used", " Mb/s"),
+        "mean objective": mean("mean_objective"),
+        "mean delay": mean("mean_delay", " ms"),
+        "revenue to cost": mean("revenue_to_cost"),
         "decision time": f"{figures['seconds']:.3f} s, {each:.3f} ms a request",
     }
     if "moves" in figures:

@@ -61,6 +61,7 @@ requests_option = click.option(
     metavar="N",
     help="Requests in a trace.",
 )
+WARM_UP = _Positive(0, 1e9)
 make_room_option = click.option(
     "--make-room", is_flag=True, help="Before refusing a request, try to move other chains."
 )

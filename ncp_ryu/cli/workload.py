@@ -36,7 +36,7 @@ def command(
     seed: int,
     path: str,
     as_json: bool,
-    **defaults: float | None,
+    **defaults: object,
 ) -> None:
     """Write a trace of requests between the nodes of NETWORK, as JSON Lines.
 

@@ -48,7 +48,7 @@ from ncp_ryu.model.config import Config
 
 class Controller:
     def __init__(self, loop: Loop, config: Config, store: Store, offload: Offload) -> None:
-        self.loop = loop
+        self.loop, self.config = loop, config
         self.events = events = Events()
         changes = Changes(loop)
         self.store = store
@@ -174,9 +174,10 @@ class Controller:
         loop.supervise("sweep", self._sweep_when_all_are_back)
 
     async def _sweep_when_all_are_back(self) -> None:
-        """A crash may have come halfway through a change, with packets entering the unstored lane.
+        """After a restart, remove unwanted steering rules only once all switches are in order.
 
-        That lane is left alone until every switch has its entry rules right again.
+        If the crash came halfway through a change, packets may still enter a lane that was never
+        stored. Its rules must stay until every switch has the right entry rules again.
         """
         if unread := self.flows.unread:
             while unread:

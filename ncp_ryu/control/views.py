@@ -14,6 +14,7 @@ from ncp_ryu.control.chains.registry import Chain
 from ncp_ryu.control.chains.service import Unreadable
 from ncp_ryu.control.network.endpoints import Endpoints
 from ncp_ryu.control.network.topology import Topology
+from ncp_ryu.model.config import Config
 from ncp_ryu.model.labels import mac_text
 from ncp_ryu.model.request import Request
 from ncp_ryu.model.units import ONE, plain
@@ -81,14 +82,19 @@ def _functions(request: Request, hosts: Iterable[str | None]) -> list[Json]:
 
 
 def network_view(
-    topology: Topology, endpoints: Endpoints, quarantine: Quarantine, events: Events
+    topology: Topology, endpoints: Endpoints, quarantine: Quarantine, events: Events, config: Config
 ) -> Json:
-    ledger = topology.ledger
+    ledger, named = topology.ledger, {ip: name for name, ip in config.names.items()}
     switches = sorted((s for s in topology.switches.values() if s.channel), key=lambda s: s.dpid)
     ports = [port for switch in switches for _, port in sorted(switch.ports.items())]
     return {
         "switches": [
-            {"name": switch.name, "dpid": switch.dpid, "meters": bool(switch.max_meters)}
+            {
+                "name": switch.name,
+                "dpid": switch.dpid,
+                "meters": bool(switch.max_meters),
+                **({"label": config.labels[switch.name]} if switch.name in config.labels else {}),
+            }
             for switch in switches
         ],
         "links": [
@@ -122,6 +128,7 @@ def network_view(
         "endpoints": [
             {
                 **address.as_json(),
+                **({"name": named[address.ip]} if address.ip in named else {}),
                 "mac": mac_text(known.mac),
                 "switch": port.switch.name,
                 "port": port.number,
@@ -138,6 +145,7 @@ def network_view(
             }
             for part, stay in sorted(quarantine.parts().items())
         ],
+        "names": config.names,
         "drained": sorted(quarantine.drained),
         "warnings": sorted(events.warnings.values()),
         "objective": plain(ledger.objective, ONE * ONE),

@@ -121,7 +121,7 @@ def _fault(entry: _Entry, graph: Graph) -> Fault:
 
 
 def _follow(fault: Fault, broken: set[object]) -> None:
-    """Only what works can break, and only what is broken can be mended."""
+    """Check that each fault breaks something that works, or mends something that is broken."""
     if fault.action != "restart":
         mends = fault.action in ("restore", "start")
         if mends != (fault.target in broken):

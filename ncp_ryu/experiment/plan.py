@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import os
-import re
 from collections.abc import Iterator, Sequence
 from ipaddress import IPv4Address
 from itertools import accumulate, count
-from pathlib import Path
 from typing import Any, NamedTuple, Union
 
 from ncp_ryu.errors import InputError, brief
 from ncp_ryu.experiment.faults import Fault
 from ncp_ryu.lab.lab import Lab
 from ncp_ryu.model.request import BUILT_IN
-from ncp_ryu.model.schema import NAME
 from ncp_ryu.model.units import LARGEST, ONE, plain
-from ncp_ryu.placement import algorithms, plugins
+from ncp_ryu.placement import algorithms
 from ncp_ryu.study.networks import Graph
 from ncp_ryu.study.requests import Arrival
 from ncp_ryu.study.simulator import DEFAULT
@@ -47,17 +43,9 @@ class Algorithm(NamedTuple):
     @classmethod
     def find(cls, label: str | None, requests: Sequence[Arrival]) -> Algorithm:
         """By its name or the path of its file, as in the simulator."""
-        name, paths = label, plugins.files()
-        if label and label.endswith(".py"):
-            algorithms.load(label)  # a broken file is an error now, not a refusal of each request
-            name = Path(label).stem.lower()
-            paths[name] = label
-            if name in algorithms.RESERVED or not re.fullmatch(NAME, name):
-                raise InputError(f"{label}: the controller cannot call a plug-in {brief(name)}")
-        elif label:
-            algorithms.check(label)
+        name, paths = algorithms.for_controller(label)
         label = label or "+".join(sorted({each.algorithm or DEFAULT for each in requests}))
-        return cls(label, name, os.pathsep.join(map(os.path.abspath, paths.values())))
+        return cls(label, name, paths)
 
 
 class Plan:

@@ -154,7 +154,9 @@ class Lab:
 
     def start_controller(self) -> None:
         """Write the configuration, start each controller that is not running, and wait for them."""
-        config = {"edges": self.fabric.edges(), **self.config}
+        names = {endpoint.name: endpoint.ip for endpoint in self.layout.endpoints}
+        given = {"edges": self.fabric.edges(), "names": names, **self.config}
+        config = {key: value for key, value in given.items() if value is not None}
         if self._declared:
             config.setdefault("appliances", self._declared)
         Path(os.environ["NCP_CONFIG"]).write_text(json.dumps(config, indent=2))

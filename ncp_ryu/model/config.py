@@ -10,7 +10,16 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from ncp_ryu.errors import brief
 from ncp_ryu.model.request import BUILT_IN
-from ncp_ryu.model.schema import Amount, AmountOrZero, Bandwidth, Name, PrefixText, Schema, Word
+from ncp_ryu.model.schema import (
+    Address,
+    Amount,
+    AmountOrZero,
+    Bandwidth,
+    Name,
+    PrefixText,
+    Schema,
+    Word,
+)
 
 
 def _switch(value: object) -> str:
@@ -77,6 +86,8 @@ class Config(Schema):
     ports: list[PortSpeed] = []
     appliances: list[Appliance] = []
     floating: list[PrefixText] = []
+    names: dict[Name, Address] = {}
+    labels: dict[Switch, Annotated[str, Field(max_length=100)]] = {}
 
     @field_validator("cache_lag")
     @classmethod

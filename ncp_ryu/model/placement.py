@@ -25,6 +25,9 @@ class Demand(NamedTuple):
     destination: Site | None = None
     symmetric: bool = False
     max_delay: int | None = None
+    arrival: int | None = None
+    duration: int | None = None
+    """These two are known only in a simulation."""
 
 
 class Placement(NamedTuple):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Any, Literal, Optional, Union
 
@@ -173,6 +174,19 @@ class FunctionRequest(FunctionSize):
         if len(json.dumps(params, allow_nan=False)) > MAX_PARAMS:
             raise ValueError("must be at most 64 KiB of JSON")
         return params
+
+
+def with_addresses(request: object, names: Mapping[str, str]) -> object:
+    """A request as it was given, but with addresses for the endpoints that it calls by name."""
+    if not isinstance(request, dict) or not names:
+        return request
+    ends = [key for key in request if str(key).strip().lower() in ("source", "destination")]
+    named = {
+        key: names[request[key]]
+        for key in ends
+        if isinstance(request[key], str) and request[key] in names
+    }
+    return {**request, **named}
 
 
 class Request(Schema):

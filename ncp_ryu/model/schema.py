@@ -1,4 +1,4 @@
-"""The ground that requests and the config file share: field types, and errors that read well."""
+"""What requests and the config file share: field types, and errors that read well."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ from ncp_ryu.errors import Refusal, brief, nearest
 from ncp_ryu.model import units
 
 NAME = r"[A-Za-z0-9._-]{1,64}"
+_NAMES = ("name", "source", "destination", "type")
+"""The fields in which a number such as 1.0 is a name, and so is kept as it was typed."""
 
 
 class _UnknownFieldError(ValueError):
@@ -48,7 +50,7 @@ class Schema(BaseModel):
                 raise _UnknownFieldError(f"unknown field {brief(key)}{hint}", name[:100])
             if name in fields:
                 raise ValueError(f"the field {name!r} is given twice")
-            fields[name] = value
+            fields[name] = value if name in _NAMES else units.whole(value)
         return {name: value for name, value in fields.items() if value is not None}
 
     def as_json(self) -> dict[str, Any]:
@@ -91,8 +93,8 @@ def _number(read: Callable[[object], int], *, zero: bool) -> PlainValidator:
 
 
 def _name(value: object) -> str:
-    if type(value) is int:  # `name: 7` in YAML
-        value = str(value)
+    if isinstance(value, (int, float)) and not isinstance(value, bool):  # `name: 1.10` in YAML
+        value = units.as_typed(value)
     if not isinstance(value, str) or not re.fullmatch(NAME, value):
         raise ValueError(f"must be 1 to 64 letters, digits, '.', '_' or '-', not {brief(value)}")
     return value

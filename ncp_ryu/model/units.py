@@ -23,6 +23,38 @@ _MEGA: dict[str, Decimal | int] = {
     "g": 10**3,
     "t": 10**6,
 }
+_MS: dict[str, Decimal | int] = {
+    "h": 3_600_000,
+    "min": 60_000,
+    "s": 1000,
+    "ms": 1,
+    **dict.fromkeys(("us", "\u00b5s", "\u03bcs"), Decimal("1e-3")),
+    "ns": Decimal("1e-6"),
+}
+_TIME = re.compile(rf"(.{{1,40}}?)\s*({'|'.join(_MS)})", re.IGNORECASE)
+
+
+class Typed(float):
+    """A number from a file, with the way it was typed there, for `1.10` may be a name."""
+
+    text: str
+
+
+def typed(text: str) -> float:
+    if repr(number := float(text)) == text:
+        return number
+    unusual = Typed(number)
+    unusual.text = text
+    return unusual
+
+
+def as_typed(value: object) -> str:
+    return value.text if isinstance(value, Typed) else str(value)
+
+
+def whole(value: object) -> object:
+    """8080.0 as 8080, since spreadsheets and pandas write whole numbers so. All else stays."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def amount(value: object, scale: Decimal | int = 1) -> int:
@@ -58,7 +90,14 @@ def bandwidth(value: object) -> int:
     raise ValueError(f"must be a number of Mb/s or a bit rate such as '64kbps', not {brief(value)}")
 
 
+def milliseconds(value: object) -> float:
+    """A number of ms, or a time as Mininet takes it: `2ms`, `500us`."""
+    if isinstance(value, str) and (found := _TIME.fullmatch(value.strip()[:50])):
+        return plain(amount(found[1], _MS[found[2].lower()]))
+    return plain(amount(value))
+
+
 def plain(millionths: int, one: int = ONE) -> int | float:
     """An amount as users write it: 3, not 3.0."""
-    whole, rest = divmod(millionths, one)
-    return millionths / one if rest else whole
+    units, rest = divmod(millionths, one)
+    return millionths / one if rest else units

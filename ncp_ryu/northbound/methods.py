@@ -17,7 +17,7 @@ from ncp_ryu.control.chains.service import Answer, Chains
 from ncp_ryu.control.controller import Controller
 from ncp_ryu.control.views import Json, chain_view, moves_view, network_view
 from ncp_ryu.errors import Refusal
-from ncp_ryu.model.request import MatchFields, Request
+from ncp_ryu.model.request import MatchFields, Request, with_addresses
 from ncp_ryu.model.schema import Name, Schema, parse
 from ncp_ryu.model.units import ONE, plain
 from ncp_ryu.northbound.office import Office
@@ -115,6 +115,8 @@ class Methods:
             if self._under_way > MAX_CALLS:
                 raise Refusal("busy", f"{MAX_CALLS} calls are under way; try again in a moment")
             self.office.require()
+            if schema is Request:
+                params = with_addresses(params, self.controller.config.names)
             job = partial(handler, parse(schema, {} if params in (None, []) else params))
             result = await self.office.run(job, changes=method in _CHANGES)
             outcome = "ok"
@@ -199,5 +201,9 @@ class Methods:
     async def _network(self, _: NoParams) -> Json:
         controller = self.controller
         return network_view(
-            controller.topology, controller.endpoints, controller.quarantine, controller.events
+            controller.topology,
+            controller.endpoints,
+            controller.quarantine,
+            controller.events,
+            controller.config,
         )

@@ -95,6 +95,8 @@ class Draft:
 
     def refusal(self, hosts: Iterable[Host] | None = None) -> Refusal:
         """Why the next function can go to none of `hosts` (by default, all)."""
+        if len(self.hosts) == len(self.demand.functions):
+            return Refusal("no_capacity", "the algorithm turned down its own placement")
         function = self.demand.functions[len(self.hosts)]
         which = f"function {len(self.hosts) + 1} ({function.type})"
         hosts = list(self.network.hosts.values() if hosts is None else hosts)
@@ -102,9 +104,12 @@ class Draft:
         if not able:
             lack = "no compute host runs that type" if hosts else "no compute host is ready"
             return Refusal("no_capacity", f"{which} has nowhere to go: {lack}")
-        roomy = [host.site for host in able if self.free(host) >= function.cpu]
-        if roomy:
-            return self._unreachable(roomy, f"a host with room for {which}")
+        if roomy := [host for host in able if self.free(host) >= function.cpu]:
+            if self.nearest(roomy):
+                return Refusal(
+                    "no_capacity", f"the algorithm takes no host that has room for {which}"
+                )
+            return self._unreachable([host.site for host in roomy], f"a host with room for {which}")
         best = min(able, key=lambda host: (-self.free(host), host.name))
         return Refusal(
             "no_capacity",

@@ -88,13 +88,13 @@ class _Search:
             programme.add_routes()
             programme.minimise_links(like=self.best)
             self._offer(self._solve(programme, share=0.2).answer)
-        if self.best and any(self._is_detour(leg) for leg in self.best.legs):
+        if self.best and any(self._is_roundabout(leg) for leg in self.best.legs):
             programme = self._programme([[host] for host in self.best.hosts])
             programme.add_routes()
             programme.minimise_links()
             self._offer(self._solve(programme, share=1).answer)
 
-    def _is_detour(self, leg: tuple[Link, ...]) -> bool:
+    def _is_roundabout(self, leg: tuple[Link, ...]) -> bool:
         shortest = leg and self._router.shortest(leg[0].source, leg[-1].target)
         return len(leg) > len(shortest or ())
 

@@ -103,7 +103,7 @@ class _Repacking:
         return False
 
     def _exchanges(self) -> Iterator[tuple[float, _Targets]]:
-        """Each with its gain for a move."""
+        """The exchanges of functions between two hosts, each with its gain per move."""
         on_hosts: dict[Host, dict[_Function, int]] = {h: {} for h in self._ledger.hosts.values()}
         for name in self._names:
             demand, placement, pinned, _ = self._resident(name)

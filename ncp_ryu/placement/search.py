@@ -113,7 +113,11 @@ class Search:
         return ring
 
     def _join(self, back: list[dict[str, str]]) -> str:
-        """Rings from the start are in the order of their paths; rings back, of their goals."""
+        """Join the two searches where they met, and give the goal that was reached.
+
+        Ties need no sorting: rings from the start are in the order of their paths, and rings from
+        the goals in the order of the goals.
+        """
         goal = next(goal for switch, goal in back[-1].items() if switch in self._came_by)
         switch = next(switch for switch in self._rings[-1] if back[-1].get(switch) == goal)
         path = self._paths[goal] = self._way_to(switch)

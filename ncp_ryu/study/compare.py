@@ -1,4 +1,4 @@
-"""Sweeps: each algorithm on the same generated traces, in local processes or on a Dask cluster."""
+"""Sweeps: each algorithm on the same traces, in local processes or on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -15,12 +15,14 @@ from pathlib import Path
 from typing import Any, Callable, NamedTuple
 
 from ncp_ryu.errors import NcpError
+from ncp_ryu.model.ledger import Ledger
 from ncp_ryu.placement import algorithms, plugins
 from ncp_ryu.placement.algorithms import Options
 from ncp_ryu.study import workloads
 from ncp_ryu.study.extras import require
+from ncp_ryu.study.luggage import Luggage
 from ncp_ryu.study.networks import Graph
-from ncp_ryu.study.requests import Trace
+from ncp_ryu.study.requests import Arrival, Trace
 from ncp_ryu.study.simulator import simulate
 
 PATIENCE = 20
@@ -36,25 +38,43 @@ class Trial(NamedTuple):
     requests: int
     load: float
     options: Options
-    plugin: bytes | None = None
-    """The content of the algorithm's file, which a worker on another machine does not have."""
+    warm_up: int = 0
+    """Microseconds. A generated trace is longer by that, so `requests` are left after it."""
+    trace: tuple[str, list[Arrival]] | None = None
+    """The user's own, with its name. `kind`, `requests` and `load` then play no part."""
+    luggage: Luggage | None = None
 
     def run(self) -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as folder:
-            algorithm = self.algorithm
-            if self.plugin is not None:
-                algorithm = os.path.join(folder, Path(algorithm).stem + ".py")
-                Path(algorithm).write_bytes(self.plugin)
-            ledger, seed = self.graph.ledger(), self.options.seed
-            trace = Trace(ledger.outgoing)
-            for request in workloads.generate(ledger, self.kind, self.requests, self.load, seed):
-                trace.add(request)
-            result = simulate(ledger, trace.arrivals, algorithm, self.options)
-        row = {"algorithm": self.algorithm, "kind": self.kind, "load": self.load, "seed": seed}
-        row.update(result.figures(), algorithm=self.algorithm)
+            algorithm = self.luggage.unpack(folder) if self.luggage else self.algorithm
+            if self.luggage:
+                os.chdir(folder)
+            ledger = self.graph.ledger()
+            arrivals = self.trace[1] if self.trace else self._generate(ledger)
+            warm_up = self.warm_up
+            if not self.trace:  # the longest trace may be too short for all of the warm-up
+                warm_up = min(warm_up, arrivals[-self.requests].time - arrivals[0].time)
+            result = simulate(ledger, arrivals, algorithm, self.options, warm_up=warm_up)
         if fault := result.fault():
-            row["fault"] = fault.replace(folder + os.sep, "")
+            raise NcpError(f"{self.algorithm}: {fault.replace(folder + os.sep, '')}")
+        what = {"trace": self.trace[0]} if self.trace else {"kind": self.kind, "load": self.load}
+        row = {"algorithm": self.algorithm, **what, "seed": self.options.seed}
+        row.update(result.figures(), algorithm=self.algorithm)
+        row["decisions"] = [
+            (each.request.name, each.placement is not None, each.seconds)
+            for each in result.counted()
+        ]
         return row
+
+    def _generate(self, ledger: Ledger) -> list[Arrival]:
+        trace, counted = Trace(ledger.outgoing), 0
+        most = workloads.MAX_REQUESTS if self.warm_up else self.requests
+        for request in workloads.generate(ledger, self.kind, most, self.load, self.options.seed):
+            trace.add(request)
+            counted += trace.arrivals[-1].time >= trace.arrivals[0].time + self.warm_up
+            if counted == self.requests:
+                break
+        return trace.arrivals
 
     def run_apart(self) -> dict[str, Any]:
         """Run in a new process. A Dask worker's own threads draw the global random numbers too."""
@@ -81,13 +101,12 @@ def _run_file(path: str) -> None:
     Path(path).write_bytes(pickle.dumps(answer))
 
 
-def plugin_source(algorithm: str) -> bytes | None:
+def plugin_file(algorithm: str) -> str | None:
     """Check that an algorithm loads. If it lives in a file of the user's, give that."""
     algorithms.load(algorithm)
     if algorithm.endswith(".py"):
-        return Path(algorithm).read_bytes()
-    path = plugins.files().get(algorithm)
-    return Path(path).read_bytes() if path and not algorithms.is_built_in(algorithm) else None
+        return algorithm
+    return None if algorithms.is_built_in(algorithm) else plugins.files().get(algorithm)
 
 
 def sweep(

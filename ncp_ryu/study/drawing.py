@@ -34,7 +34,7 @@ _STYLE = {
 _RADIUS = 0.15
 _ROW = 0.13
 _LANE = 0.34
-_DETOURS = (0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45, 0.6, -0.6)
+_BOWS = (0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45, 0.6, -0.6)
 _MOST_LABELS = 24
 _LINK = {"color": "0.6", "linewidth": 0.7}
 _RESERVED = {"color": "0.4", "solid_capstyle": "butt"}
@@ -252,7 +252,7 @@ class _Picture:
         np, start, way = self._np, self._at[first], self._at[last] - self._at[first]
         steps = np.linspace(0, 1, 21)
         bulge = 4j * steps * (1 - steps) * way / abs(way)
-        curves = start + way * steps + bulge * np.array(_DETOURS)[:, None]
+        curves = start + way * steps + bulge * np.array(_BOWS)[:, None]
         others = [point for name, point in self._at.items() if name not in (first, last)]
         room = abs(curves[..., None] - others).min((1, 2), initial=_RADIUS + 0.09)
         return list(map(complex, curves[room.round(6).argmax()] + left * bulge))

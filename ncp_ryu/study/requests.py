@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import Annotated, Any, NamedTuple, Optional
@@ -16,10 +17,17 @@ from ncp_ryu.model.network import Site
 from ncp_ryu.model.placement import Demand
 from ncp_ryu.model.request import MAX_FUNCTIONS, FunctionSize, Request
 from ncp_ryu.model.schema import AmountOrZero, parse
-from ncp_ryu.model.units import amount
+from ncp_ryu.model.units import ONE, amount, as_typed, milliseconds
 from ncp_ryu.placement import algorithms
+from ncp_ryu.study.foreign import refuse_binary
+from ncp_ryu.study.networks.nodelink import find_id, in_unit
+from ncp_ryu.study.networks.records import WITH_UNIT
+from ncp_ryu.study.tables import Table
 
 MAX_BYTES = 128 << 20
+
+_MATCH = ("protocol", "source_port", "destination_port", "dscp")
+_TRUTH = {**dict.fromkeys(("true", "yes", "1"), True), **dict.fromkeys(("false", "no", "0"), False)}
 
 
 class Arrival(NamedTuple):
@@ -35,9 +43,13 @@ class Arrival(NamedTuple):
 
 
 def _label(value: object) -> str:
-    if type(value) not in (str, int, float) or not str(value).strip():
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, (str, int, float))
+        or not str(value).strip()
+    ):
         raise ValueError(f"must be a text or a number, not {brief(value)}")
-    return str(value)
+    return as_typed(value)
 
 
 def _type(value: object) -> str:
@@ -69,11 +81,17 @@ class _Request(Request):
 
 
 def read(path: files.Path, nodes: Collection[str]) -> list[Arrival]:
-    """The requests of a file, in its order: JSON Lines, or a JSON or YAML list."""
-    text, place = files.read_text(path, MAX_BYTES), files.label(path)
-    by_line = _is_json_lines(text)
-    trace = Trace(nodes)
-    for number, item in _json_lines(text, place) if by_line else _items(text, place):
+    """The requests of a file, in its order: JSON Lines, a JSON or YAML list, or CSV."""
+    place = files.label(path)
+    text, trace = _text(files.read_bytes(path, MAX_BYTES), place), Trace(nodes)
+    items: Iterator[tuple[int, object]]
+    if by_line := _is_json_lines(text):
+        items = _json_lines(text, place)
+    elif table := _table(text):
+        by_line, items = True, _rows(table, place)
+    else:
+        items = enumerate(files.parse_items(text, place, "requests"), 1)
+    for number, item in items:
         try:
             trace.add(item)
         except Refusal as refusal:
@@ -109,7 +127,7 @@ class Trace:
         self.arrivals.append(
             Arrival(
                 request.name,
-                request.demand(*ends),
+                request.demand(*ends)._replace(arrival=time, duration=duration),
                 time,
                 duration,
                 request.algorithm,
@@ -121,29 +139,69 @@ class Trace:
     def _site(self, request: _Request, end: str) -> Site | None:
         if (node := getattr(request, end)) is None:
             return None
-        if site := self._sites.get(node) or self._sites.get(node.strip()):
-            return site
+        if (found := find_id(node, self._sites)) is not None:
+            return self._sites[found]
         raise Refusal(
             "invalid", f"{end}: the network has no node {brief(node)}{nearest(node, self._sites)}"
         )
 
 
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    """Numbered lines, but for blank ones and comments. Joined files have a BOM in the middle."""
-    for number, line in enumerate(text.split("\n"), 1):
-        line = line.lstrip("\ufeff").rstrip()
-        if line and not line.lstrip().startswith(("#", "//")):
-            yield number, line
+def _text(data: bytes, place: str) -> str:
+    refuse_binary(data, place)
+    try:
+        return files.decode(data, place)
+    except InputError:
+        if not _table(data[: 1 << 16].decode("ISO-8859-1")):
+            raise
+        return files.decode(data, place, "Windows-1252")  # as Excel saves CSV
+
+
+def _table(text: str) -> Table | None:
+    """Either pair of columns marks a table, so that a missing column is reported as that."""
+    return Table.find(text, ("name", "functions")) or Table.find(text, ("source", "destination"))
+
+
+def _rows(table: Table, place: str) -> Iterator[tuple[int, object]]:
+    for line, row in table.rows(place):
+        request: dict[str, Any] = {}
+        for column, cell in row.items():
+            found = WITH_UNIT.fullmatch(column)
+            name, unit = (found[1], found[2] or found[3]) if found else (column, None)
+            name = re.sub("[ -]", "_", name.lower())
+            try:
+                value = _cell(table, name, cell, unit)
+            except ValueError as error:
+                raise InputError(f"{place}, line {line}: {column} {error}") from None
+            (request.setdefault("match", {}) if name in _MATCH else request)[name] = value
+        yield line, request
+
+
+def _cell(table: Table, column: str, cell: str, unit: str | None) -> object:
+    if column == "functions":  # such as `fw:2 > nat`
+        words = re.split(
+            r"(?:[\s>|+;\u2192]|->|(?<![0-9]),|,(?![0-9]))+", re.sub(r"\s*:\s*", ":", cell)
+        )
+        functions = (word.partition(":") for word in words if word)
+        return [{"type": kind, "cpu": table.number(cpu) or None} for kind, _, cpu in functions]
+    if column in ("symmetric", "movable", "make_room"):
+        return _TRUTH.get(cell.lower(), cell)
+    if column in ("priority", "vlan", *_MATCH):
+        return int(float(cell)) if re.fullmatch(r"-?[0-9]{1,9}(\.0+)?", cell) else cell
+    if column in ("arrival", "duration"):
+        return round(milliseconds(in_unit(table.number(cell), unit or "s")) * 1000) / ONE
+    if column == "max_delay":
+        return milliseconds(in_unit(table.number(cell), unit))
+    return in_unit(table.number(cell), unit) if column == "bandwidth" else cell
 
 
 def _is_json_lines(text: str) -> bool:
-    first, second, *_ = [line for _, line in islice(_lines(text), 2)] + ["", ""]
+    first, second, *_ = [line for _, line in islice(files.lines(text), 2)] + ["", ""]
     whole = first.count("{") == first.count("}")
     return first.lstrip().startswith("{") and (whole or second.startswith("{"))
 
 
 def _json_lines(text: str, place: str) -> Iterator[tuple[int, object]]:
-    for number, line in _lines(text):
+    for number, line in files.lines(text):
         try:
             item = files.parse_document(line, place)
         except InputError:  # again, where the error will name the right line
@@ -151,15 +209,8 @@ def _json_lines(text: str, place: str) -> Iterator[tuple[int, object]]:
         yield number, item
 
 
-def _items(text: str, place: str) -> Iterator[tuple[int, object]]:
-    document = files.parse_document(text, place)
-    if document is None:
-        raise InputError(f"{place} holds no requests")
-    return enumerate(document if isinstance(document, list) else [document], 1)
-
-
 def place_of(text: str, number: int) -> str:
-    """Where an item of a list begins. Only an error is worth this second reading."""
+    """The line on which an item of a list begins. It reads the file again, so call it on errors."""
     depth = seen = 0
     try:
         for event in yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):

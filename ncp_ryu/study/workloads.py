@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from ipaddress import IPv4Address
 from random import Random
 from statistics import fmean
@@ -11,9 +11,12 @@ from typing import Any, Callable, NamedTuple
 from ncp_ryu.errors import InputError
 from ncp_ryu.model.network import Network
 from ncp_ryu.model.units import LARGEST, ONE
+from ncp_ryu.study.requests import Arrival
 
 MAX_REQUESTS = 200_000
 MEAN_STAY = 100
+STAYS_TO_FILL = 3
+"""After so many mean stays, a network holds 95% of what it will hold in the long run."""
 
 _LENGTH, _CPU, _BANDWIDTH = (2, 6), (1, 8), (10, 100)
 _NAT_POOL = IPv4Address("100.64.0.1")  # RFC 6598
@@ -75,6 +78,21 @@ KINDS = {
         _service, fmean(sum(_SERVICE_CPU[kind] for kind in s.functions) for s in _SERVICES)
     ),
 }
+
+
+def too_short(requests: Sequence[Arrival], warm_up: int) -> str | None:
+    """A warning, if a trace's figures are mostly those of a network that is still filling."""
+    stays = [request.duration for request in requests if request.duration is not None]
+    span = max(x.time for x in requests) - min(x.time for x in requests) if requests else 0
+    if warm_up > span:
+        return f"the warm-up is longer than the trace, which lasts {span / ONE:,.0f} s"
+    filling = STAYS_TO_FILL * fmean(stays) - warm_up if stays else 0
+    if filling > (span - warm_up) / 4:
+        return (
+            f"the network takes about {(filling + warm_up) / ONE:,.0f} s to fill, and the trace "
+            f"lasts {span / ONE:,.0f} s; use a longer trace, and --warm-up"
+        )
+    return None
 
 
 def generate(

@@ -108,6 +108,7 @@ class Log(Result):
 class Switch(Result):
     name: str
     dpid: int
+    label: Optional[str] = None
     meters: bool
 
 
@@ -134,6 +135,7 @@ class Host(Result):
 
 
 class Endpoint(Result):
+    name: Optional[str] = None
     ip: str
     vlan: Optional[int] = None
     mac: str
@@ -154,6 +156,7 @@ class Network(Result):
     hosts: list[Host]
     endpoints: list[Endpoint]
     avoided: list[Avoided]
+    names: dict[str, str]
     drained: list[str]
     warnings: list[str]
     objective: float

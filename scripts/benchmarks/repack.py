@@ -39,7 +39,7 @@ def run(trials: int) -> Iterator[Row]:
 def _worn(graph: Graph) -> tuple[Ledger, dict[str, Resident]]:
     """Twice as many chains come as stay."""
     requests = [each._replace(duration=None) for each in arrivals(graph, 2 * CHAINS)]
-    _, outcomes, ledger, _ = simulate(graph.ledger(), requests, "mini")
+    _, outcomes, ledger, *_ = simulate(graph.ledger(), requests, "mini")
     placed = {
         x.request.name: Resident(x.request.demand, x.placement) for x in outcomes if x.placement
     }

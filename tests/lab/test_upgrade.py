@@ -81,7 +81,7 @@ def processes(lab):
 def test_an_upgrade_keeps_every_chain_and_loses_no_packet(old_release, monkeypatch):
     catalogue = ["--catalogue", str(old_release / "scripts/functions/catalogue.yaml")]
     monkeypatch.chdir(old_release)
-    with Lab("ring,3", agent_arguments={"e2": catalogue}) as lab:
+    with Lab("ring,3", agent_arguments={"e2": catalogue}, config={"names": None}) as lab:
         monkeypatch.chdir(ROOT)
         reconnect_promptly(lab)
         daemons = [lab.controller, *lab.agents.values()]

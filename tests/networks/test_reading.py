@@ -195,7 +195,7 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" fo
 DEFAULT = '<key id="k"><default>1</default></key>'
 FAULTS = {
     "is empty": "",
-    "is not a network": "source,target\na,b\n",
+    "is not a network": "[1, 2]",
     "edges is missing": "nodes: [a]\negdes: []",
     "both edges and links": "nodes: [a]\nedges: []\nlinks: []",
     "has no nodes": "graph [ ]",

@@ -36,7 +36,16 @@ def test_a_package_offers_an_algorithm_through_an_entry_point(tmp_path):
     (info / "entry_points.txt").write_text("[ncp_ryu.algorithms]\nspread = mine:place\n")
     code = "from ncp_ryu.placement.algorithms import *; load('spread'); print(*names())"
     said = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
-    assert said.split() == ["mini", "joint", "tight", "ga", "exact", "spread"]
+    assert said.split() == [
+        "mini",
+        "joint",
+        "tight",
+        "random",
+        "first-fit",
+        "ga",
+        "exact",
+        "spread",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -15,10 +16,13 @@ from tests.cli.conftest import controller, ncp  # noqa: F401 (fixtures)
 
 distributed = pytest.importorskip("distributed")
 
-SWEEP = "compare ring --loads 0.5,1.5 --seeds 2 --requests 60"
+SWEEP = "compare ring --loads 0.5,1.5 --seeds 2 --requests 60 --warm-up 0"
 PLUGIN = """
-import random
+import pathlib
 from ncp_ryu.plugin import Draft
+from chance import random
+
+assert (pathlib.Path(__file__).parent / "data" / "weights").read_text() == "2"
 
 def place(network, demand):
     draft = Draft(network, demand)
@@ -80,17 +84,25 @@ def test_table_csv_and_plots_agree_with_simulate(run):
     alone = json.loads(run("simulate ring - --algorithm joint --json", trace).stdout)
     for key in ("accepted", "objective", "bandwidth_used"):
         assert float(runs[-1][key]) == alone[key]
+    decisions = table("comparison/decisions.csv")
+    assert len(decisions) == 8 * 60
+    assert [(row["request"], row["accepted"]) for row in decisions[-60:]] == [
+        (chain["name"], str(chain["accepted"])) for chain in alone["chains"]
+    ]
     mean = (int(runs[-1]["accepted"]) + int(runs[-2]["accepted"])) / 120
     assert float(table("comparison/summary.csv")[-1]["acceptance"]) == pytest.approx(mean)
     assert result.stdout.splitlines()[-1].split()[:3] == ["1.5", "joint", f"{100 * mean:.2f}"]
     images = [path.read_bytes()[:4] for path in Path("comparison").glob("*.png")]
-    assert images == [b"\x89PNG"] * 4
+    assert images == [b"\x89PNG"] * 9
 
 
 def test_a_cluster_gives_the_same_results_with_plugins_that_it_does_not_have(
     run, cluster, monkeypatch
 ):
     Path("dice.py").write_text(PLUGIN)
+    Path("chance.py").write_text("import random")
+    Path("data").mkdir()
+    Path("data/weights").write_text("2")
     monkeypatch.setenv("NCP_PLUGINS", "dice.py")
     sweep = f"{SWEEP} --algorithms mini,joint,./dice.py,dice"
     assert run(f"{sweep} -o local").exit_code == 0
@@ -101,6 +113,44 @@ def test_a_cluster_gives_the_same_results_with_plugins_that_it_does_not_have(
     done = cluster.run(lambda dask_worker: dask_worker.state.executed_count).values()
     assert (len(done), sum(done)) == (2, 16)
     assert all(done)
+
+
+def test_a_large_network_has_time_to_fill(run):
+    sweep = "compare mesh --loads 2 --seeds 1 --requests 15 --algorithms joint --jobs 1 --json"
+    [cold], [warm] = (json.loads(run(sweep + more).stdout)["runs"] for more in (" --warm-up 0", ""))
+    assert cold["acceptance"] > warm["acceptance"]
+    assert warm["requests"] == 15 < warm["warm_up_requests"]
+
+
+def test_a_network_that_the_longest_trace_cannot_fill_gets_a_warning(run, monkeypatch):
+    for module in ("cli.compare", "study.workloads"):
+        monkeypatch.setattr(f"ncp_ryu.{module}.MAX_REQUESTS", 20)
+    monkeypatch.setattr("ncp_ryu.study.compare._processes", ThreadPoolExecutor)
+    monkeypatch.setattr("ncp_ryu.cli.compare._save", lambda *_: None)
+    result = run("compare mesh --loads 9 --seeds 1 --requests 15 --algorithms mini --json")
+    [figures] = json.loads(result.stdout)["runs"]
+    assert (figures["warm_up_requests"], figures["requests"]) == (5, 15)
+    assert "20 requests do not fill this network" in result.stderr
+
+
+def test_the_users_own_traces(run):
+    for seed in "12":
+        run(f"workload ring --requests 9 --load 30 --seed {seed} -o {seed}.jsonl")
+    result = run(
+        "compare ring --trace 1.jsonl --trace 2.jsonl --algorithms random,first-fit --seeds 2"
+    )
+    assert "1.jsonl: the network takes about" in result.stderr
+    assert [line.split()[:2] for line in result.stdout.splitlines()[1:]] == [
+        [trace, name] for trace in ("1.jsonl", "2.jsonl") for name in ("random", "first-fit")
+    ]
+    assert run("compare ring --trace 1.jsonl --loads 1").exit_code == 2
+
+
+def test_a_plugin_that_crashes_fails_the_command(run):
+    Path("crash.py").write_text("def place(network, demand): return {}['key']")
+    result = run(f"{SWEEP} --algorithms crash.py --jobs 1")
+    assert result.exit_code == 1
+    assert "KeyError: 'key'" in result.stderr
 
 
 def test_a_scheduler_that_is_not_there(run, monkeypatch):

@@ -77,7 +77,8 @@ def test_a_workload_becomes_valid_requests_with_their_own_addresses():
     addresses = [address for request in live for address in request.nat_addresses]
     assert len(set(addresses)) == len(addresses) >= 50
     for request, each in zip(live, made.requests):
-        assert request.demand(each.demand.source, each.demand.destination) == each.demand
+        untimed = each.demand._replace(arrival=None, duration=None)
+        assert request.demand(each.demand.source, each.demand.destination) == untimed
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

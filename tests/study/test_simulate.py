@@ -55,6 +55,7 @@ def accepted(report):
 
 def test_figures_and_chains(simulate):
     report = simulate(request("a", 210), request("b", 290))
+    assert sum(report.pop("seconds_each")) == pytest.approx(report["seconds"])
     assert report.pop("seconds") == pytest.approx(2 * report.pop("seconds_per_request"))
     first, second = report.pop("chains")
     assert report == {
@@ -72,6 +73,11 @@ def test_figures_and_chains(simulate):
         "hosts": 2,
         "hosts_in_use": 1,
         "bandwidth_used": 20,
+        "mean_cpu_used": None,
+        "mean_bandwidth_used": None,
+        "mean_objective": None,
+        "mean_delay": 2,
+        "revenue_to_cost": 1,
         "reasons": {"no_capacity": 1},
     }
     assert [function["host"] for function in first["functions"]] == ["c"]
@@ -153,10 +159,10 @@ def test_a_request_cannot_name_a_file_to_run(run):
     assert not Path("ran").exists()
 
 
-def test_a_broken_plugin_is_a_refusal_and_a_warning(run):
+def test_a_broken_plugin_is_a_refusal_and_fails_the_command(run):
     Path("mine.py").write_text("def place(network, demand):\n    return 1 / 0\n")
     result = run(lines(request("a", 1)), "--algorithm mine.py --json")
-    assert (result.exit_code, json.loads(result.stdout)["reasons"]) == (0, {"invalid": 1})
+    assert (result.exit_code, json.loads(result.stdout)["reasons"]) == (1, {"invalid": 1})
     assert "ZeroDivisionError" in result.stderr
 
 

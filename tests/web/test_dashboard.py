@@ -219,6 +219,22 @@ class TestInChromium:
         assert client.chains() == []
         assert page.all(".hop") == []
 
+    def test_a_chain_is_edited_and_its_endpoints_go_by_name(self, page, client):
+        wall = {"type": "firewall", "params": {"default": "drop"}}
+        match = {"protocol": "udp", "destination_port": "5-9"}
+        before = client.create({**WEB, "source": "h1", "match": match, "functions": [wall]})
+        page.press('#chains [data-key="web"]')
+        page.shows("text.end", "from h1")
+        page.shows("text.endpoint", "h3")
+        page.press("#edit")
+        page.shows("#form-title", "Edit web")
+        page.type("bandwidth", "25\n")
+        page.shows("#facts", "active.*25 Mb/s")
+        assert client.get("web")["request"] == {**before["request"], "bandwidth": 25}
+        page.press("#new")
+        page.shows("#form-title", "New chain")
+        assert page.all("#create") == ["Create"]
+
     def test_a_drain_is_shown_before_it_is_run(self, page, client):
         before = client.create({**WEB, "movable": True})
         host = before["functions"][0]["host"]

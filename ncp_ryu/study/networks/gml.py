@@ -62,7 +62,8 @@ def parse(text: str, place: str) -> dict[str, Any]:
     for key, value in graph.items():
         if key.lower() in ("nodes", "edges", "links", "link") and not isinstance(value, str):
             raise InputError(f"{place}: GML has no {brief(key)}; write `node [` or `edge [`")
-        if key.lower() == "directed" or not isinstance(value, str):  # the rest only describes it
+        counts = key.lower() == "directed" or key.lower().endswith("_unit")
+        if counts or not isinstance(value, str):  # the rest only describes it
             document[key] = value
     return document
 

@@ -12,6 +12,8 @@ from ncp_ryu.study.networks.records import MOST, Located, too_many
 MAX_DEFAULTS = 64
 """Each default is copied to every node or edge, so their number multiplies the file's size."""
 
+_DRAWN_LABELS = ("nodelabel", "edgelabel")
+"""Where yEd keeps what is written on a drawing."""
 _OWN = {"node": ("id",), "edge": ("source", "target", "directed")}
 
 
@@ -51,6 +53,8 @@ class _Reader:
         attributes = {key.lower(): value for key, value in attributes.items()}
         parent = self._open[-1][0] if self._open else None
         self._open.append((tag, attributes))
+        if parent in _DRAWN_LABELS:  # its text comes before its children
+            self._take_label()
         self._text.clear()
         if len(self._open) > MAX_DEPTH:
             self._refuse(f"nested deeper than the limit of {MAX_DEPTH} levels")
@@ -81,6 +85,11 @@ class _Reader:
             self._defaults.append((outer.get("for", "all").lower(), name, "".join(self._text)))
             if len(self._defaults) > MAX_DEFAULTS:
                 self._refuse(f"more keys have a default than the limit of {MAX_DEFAULTS}")
+        elif tag in _DRAWN_LABELS:
+            self._take_label()
+        elif parent == "graph" and tag == "data":
+            if (name := self._names.get(attributes.get("key", ""), "")).lower().endswith("_unit"):
+                self.document[name] = "".join(self._text)
         elif parent in _OWN and tag == "data":
             key = attributes.get("key", "")
             name, value = self._names.get(key, key), "".join(self._text)
@@ -93,6 +102,11 @@ class _Reader:
             for name in [name for name in self._record if name.lower() in _OWN[tag]]:
                 del self._record[name]  # the Zoo's nodes have data called id, too
             self._record.update({name: attributes.get(name) for name in _OWN[tag]})
+
+    def _take_label(self) -> None:
+        if text := "".join(self._text).strip():
+            self._record.setdefault("label", text)
+        self._text.clear()
 
     def _entity(self, *_: object) -> None:
         self._refuse("XML entities and other DTD declarations are not allowed")

@@ -5,15 +5,26 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from decimal import Decimal
+from functools import partial
+from random import Random
 from typing import Any
 
 from ncp_ryu.errors import InputError, brief, nearest
 from ncp_ryu.model import units
 from ncp_ryu.study.networks import speeds
 from ncp_ryu.study.networks.notes import Notes, some
-from ncp_ryu.study.networks.records import MOST, STATED, Defaults, Link, Node, Record, too_many
+from ncp_ryu.study.networks.records import (
+    MOST,
+    STATED,
+    Defaults,
+    Link,
+    Node,
+    Range,
+    Record,
+    too_many,
+)
 
 KM_PER_MS = 200
 """The speed of light in fibre."""
@@ -25,8 +36,12 @@ _DELAY = ("delay", "LinkDelay", "latency")
 _DISTANCE = ("dist", "distance")
 _COORDINATES = {("Latitude", "lat"): 90, ("Longitude", "lon", "lng"): 180}
 _UNITS = {"capacity": "", "bandwidth": " Mb/s", "delay": " ms"}
-_TIME = re.compile(r"(.{1,40}?)\s*(ms|us|s)", re.IGNORECASE)
-_MS: dict[str, Decimal | int] = {"s": 1000, "ms": 1, "us": Decimal("0.001")}
+_UNIT_NAMES = {
+    "bandwidth": ("bandwidth_unit", "capacity_unit"),
+    "delay": ("delay_unit", "latency_unit"),
+    "distance": ("distance_unit", "length_unit"),
+}
+_KM: dict[str, Decimal | int] = {"km": 1, "m": Decimal("0.001"), "mi": Decimal("1.609344")}
 
 
 class Reading:
@@ -36,7 +51,7 @@ class Reading:
         if not isinstance(document, Mapping):
             raise InputError(
                 f"{place} is {'empty' if document is None else 'not a network'}; expected GML, "
-                "GraphML, or JSON or YAML with `nodes` and `edges`"
+                "GraphML, CSV, SNDlib's or BRITE's format, or JSON or YAML with `nodes` and `edges`"
             )
         self._defaults = defaults
         self._lacking: set[str] = set()
@@ -45,6 +60,18 @@ class Reading:
 
         top = Record(document, place)
         nodes, edges = _lists(top, place)
+        about = top.get("graph", lambda value: value)
+        self._about = [top, Record(about if isinstance(about, Mapping) else {}, place, "graph")]
+        self._random = {flag: Random(f"{flag} {defaults.network_seed}") for flag in _UNITS}
+        self._names: dict[str, str] = {}
+        """The id that each node has for us, by the one that it has in the file."""
+        for flag, records in (
+            ("id", nodes),
+            ("capacity", nodes),
+            ("bandwidth", edges),
+            ("delay", edges),
+        ):
+            _check_present(flag, getattr(defaults, f"{flag}_from"), records, place)
         self.nodes = [self._node(record) for record in nodes]
         directed = bool(top.get("directed", _truth))
         self._loops: set[Record] = set()
@@ -52,8 +79,8 @@ class Reading:
         edges = [record for record in edges if record not in self._loops]
 
         self._note_shape()
-        for flag, value in defaults._asdict().items():
-            if value is not None and flag not in self._lacking:
+        for flag in _UNITS:
+            if getattr(defaults, flag) is not None and flag not in self._lacking:
                 self._notes.add(f"--{flag} is not used: the network lacks no {flag}")
         for kind, records in (("Top-level", [top]), ("Node", nodes), ("Link", edges)):
             unused = {name for record in records for name in record.unused()}
@@ -62,17 +89,32 @@ class Reading:
         self.notes = list(self._notes.sentences({"node": len(nodes), "link": len(self.links)}))
 
     def _node(self, record: Record) -> Node:
-        name = record.need("id", _id)
+        own = record.need("id", _id)
+        name = record.need(self._defaults.id_from or "id", _id)
+        if own in self._names:
+            raise record.fault(f"the node id {brief(own)} appears twice")
+        self._names[own] = name
         if name in self._positions:
             raise record.fault(f"the node id {brief(name)} appears twice")
         self._positions[name] = self._position(record, name)
-        key = record.which(*_CAPACITY)
+        key, _ = record.measure(*self._keys("capacity", _CAPACITY))
         capacity = record.get(key, _number)
         if capacity is None:
             capacity = self._default("capacity", "node", name)
         elif key != "capacity":
             self._notes.add(f"Capacity is read from {key}", "node", name)
-        return Node(name, capacity, record.get(record.which("label", "name"), str) or "")
+        return Node(name, capacity, record.get(record.which("label", "name"), units.as_typed) or "")
+
+    def _keys(self, flag: str, usual: Sequence[str]) -> Sequence[str]:
+        chosen = getattr(self._defaults, f"{flag}_from")
+        return [chosen] if chosen else usual
+
+    def _unit(self, record: Record, quantity: str) -> str | None:
+        """The unit that a link states, or else its graph, in the way of FNSS."""
+        stated = (
+            each.get(each.which(*_UNIT_NAMES[quantity]), str) for each in (record, *self._about)
+        )
+        return next(filter(None, stated), None)
 
     def _position(self, record: Record, name: str) -> tuple[float, float] | None:
         angles = [record.get(record.which(*keys), _angle) for keys in _COORDINATES]
@@ -119,10 +161,11 @@ class Reading:
         return links
 
     def _known(self, value: object) -> str:
-        name = _id(value)
-        if name not in self._positions:
-            raise ValueError(f"{brief(name)} is not a node's id{nearest(name, self._positions)}")
-        return name
+        if (name := find_id(_id(value), self._names)) is None:
+            raise ValueError(
+                f"{brief(_id(value))} is not a node's id{nearest(_id(value), self._names)}"
+            )
+        return self._names[name]
 
     def _join(self, there: Link, back: Link) -> Link:
         fact = "Opposite directed edges are joined into one link"
@@ -134,12 +177,13 @@ class Reading:
         )
 
     def _bandwidth(self, record: Record, name: str) -> float:
-        key = record.which(*_BANDWIDTH)
-        bandwidth = record.get(key, units.bandwidth)
-        if bandwidth is None:
+        key, unit = record.measure(*self._keys("bandwidth", _BANDWIDTH))
+        unit, fact = unit or self._unit(record, "bandwidth"), ""
+        bandwidth = record.get(key, lambda value: units.bandwidth(in_unit(value, unit)))
+        if bandwidth is None and not self._defaults.bandwidth_from:
             bandwidth, fact = speeds.of_zoo_link(record)
-        else:
-            fact = "" if key == "bandwidth" else f"Bandwidth is read from {key}, as Mb/s"
+        elif bandwidth is not None and (key != "bandwidth" or unit):
+            fact = f"Bandwidth is read from {key}, as {unit or 'Mb/s'}"
         if fact:
             self._notes.add(fact, "link", name)
         if bandwidth is None:
@@ -148,13 +192,22 @@ class Reading:
 
     def _delay(self, record: Record, source: str, target: str) -> float:
         name = f"{source}-{target}"
-        key = record.which(*_DELAY)
-        if (delay := record.get(key, milliseconds)) is not None:
-            if key != "delay":
-                self._notes.add(f"Delay is read from {key}, as ms", "link", name)
+        key, unit = record.measure(*self._keys("delay", _DELAY))
+        unit = unit or self._unit(record, "delay")
+        if (delay := record.get(key, lambda x: units.milliseconds(in_unit(x, unit)))) is not None:
+            if key != "delay" or unit:
+                self._notes.add(f"Delay is read from {key}, as {unit or 'ms'}", "link", name)
             return delay
-        key = record.which(*_DISTANCE)
-        km, origin = record.get(key, _number), f"{key}, as km,"
+        if self._defaults.delay_from:
+            return self._default("delay", "link", name)
+        key, unit = record.measure(*_DISTANCE, "length")
+        unit = unit or self._unit(record, "distance")
+        if key == "length" and not unit:  # it may be on a drawing
+            key = None
+        km, origin = (
+            record.get(key, partial(_kilometres, unit or "km")),
+            f"{key}, as {unit or 'km'},",
+        )
         start, end = self._positions[source], self._positions[target]
         if km is None and start and end:
             km, origin = _great_circle(start, end), "the great-circle distance"
@@ -168,8 +221,16 @@ class Reading:
         value, origin = getattr(self._defaults, flag), f"from --{flag}"
         if value is None:
             value, origin = getattr(STATED, flag), f"by default (--{flag} sets it)"
-        value = _number(value)
-        self._notes.add(f"Missing {flag} is taken as {value}{_UNITS[flag]} {origin}", noun, name)
+        if isinstance(value, Range):
+            (low, high), draw = value, self._random[flag]
+            fact = f"drawn from {low} to {high}{_UNITS[flag]}"
+            fact += f", with --network-seed {self._defaults.network_seed}"
+            whole = low % 1 == high % 1 == 0
+            value = _number(draw.randint(int(low), int(high)) if whole else draw.uniform(low, high))
+        else:
+            value = _number(value)
+            fact = f"taken as {value}{_UNITS[flag]} {origin}"
+        self._notes.add(f"Missing {flag} is {fact}", noun, name)
         return float(value) if value % 1 else int(value)
 
     def _note_shape(self) -> None:
@@ -182,6 +243,9 @@ class Reading:
         for node in self.nodes:
             if labels[node.label] > 1:
                 self._notes.add("Labels repeat, so only ids tell nodes apart", "node", node.id)
+            if node.label != node.id and node.label in self._positions:
+                fact = "A label is another node's id, and requests name ids (see --id-from)"
+                self._notes.add(fact, "node", f"{node.id} is labelled {node.label}")
         parts = components(self.nodes, self.links)
         for part in parts[1:]:
             for name in part:
@@ -202,11 +266,30 @@ def components(nodes: Iterable[Node], links: Iterable[Link]) -> list[list[str]]:
     return sorted((ids for name, ids in part.items() if ids[0] == name), key=len, reverse=True)
 
 
-def milliseconds(value: object) -> float:
-    """A number of ms, or a time as Mininet takes it: `2ms`, `500us`."""
-    if isinstance(value, str) and (found := _TIME.fullmatch(value.strip()[:50])):
-        return units.plain(units.amount(found[1], _MS[found[2].lower()]))
-    return _number(value)
+def find_id(name: str, ids: Container[str]) -> str | None:
+    """An id as it was typed or, for a whole number, in the other spelling that files have."""
+    other = re.sub(r"^([0-9]+)\.0+$", r"\1", name) if "." in name else f"{name}.0"
+    return next((each for each in (name, name.strip(), other) if each in ids), None)
+
+
+def in_unit(value: object, unit: str | None) -> object:
+    """A value with the stated unit added, unless it has one of its own."""
+    bare = re.fullmatch(r"[-+.0-9]+([eE][-+]?[0-9]+)?", str(value))
+    return f"{value} {unit}" if unit and bare else value
+
+
+def _kilometres(unit: str, value: object) -> float:
+    if unit.lower() not in _KM:
+        raise ValueError(f"is in {brief(unit)}, but must be in {', '.join(_KM)}")
+    return units.plain(units.amount(value, _KM[unit.lower()]))
+
+
+def _check_present(flag: str, key: str | None, records: list[Record], place: str) -> None:
+    if key and not any(record.measure(key)[0] for record in records):
+        known = {name for record in records for name in record.unused()}
+        raise InputError(
+            f"{place} has no attribute {brief(key)} for --{flag}-from{nearest(key, known)}"
+        )
 
 
 def _lists(top: Record, place: str) -> tuple[list[Record], list[Record]]:
@@ -219,7 +302,7 @@ def _lists(top: Record, place: str) -> tuple[list[Record], list[Record]]:
     for noun, items in (("node", nodes), ("edge", edges)):
         if len(items) > MOST[noun]:
             raise top.fault(too_many(noun))
-    nodes = [{"id": node} if isinstance(node, (str, int)) else node for node in nodes]
+    nodes = [{"id": node} if isinstance(node, (str, int, float)) else node for node in nodes]
     return (
         [Record(node, place, f"nodes[{index}]") for index, node in enumerate(nodes)],
         [Record(edge, place, f"{key}[{index}]") for index, edge in enumerate(edges)],
@@ -237,7 +320,7 @@ def _id(value: object) -> str:
         return ",".join(map(_id, value))
     if isinstance(value, bool) or not isinstance(value, (str, int, float)):
         raise ValueError(f"must be text or a number, not {brief(value)}")
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    return units.as_typed(value)
 
 
 def _truth(value: object) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,6 +11,11 @@ from ncp_ryu.errors import InputError
 T = TypeVar("T")
 
 MOST = {"node": 10_000, "edge": 50_000}
+WITH_UNIT = re.compile(
+    r"(.+?)(?:\s*[(\[]\s*(\S{1,8}?)\s*[)\]]|[ _]([kmgt]?b(?:ps|its?/s|/s)|[mun]s|km))",
+    re.IGNORECASE,
+)
+"""A name such as `bandwidth (Gb/s)` or `delay_us`."""
 
 
 class Node(NamedTuple):
@@ -29,17 +35,29 @@ class Link(NamedTuple):
     delay: float = 0
 
 
-class Defaults(NamedTuple):
-    """What the user gave for values that the file lacks."""
+class Range(NamedTuple):
+    """A range to draw values from. They are whole numbers if both ends are."""
 
-    capacity: float | None = None
-    bandwidth: float | None = None
-    delay: float | None = None
+    low: float
+    high: float
+
+
+class Defaults(NamedTuple):
+    """What the user gave: values for those that the file lacks, and the attributes to read."""
+
+    capacity: float | Range | None = None
+    bandwidth: float | Range | None = None
+    delay: float | Range | None = None
+    network_seed: int = 0
+    id_from: str | None = None
+    capacity_from: str | None = None
+    bandwidth_from: str | None = None
+    delay_from: str | None = None
 
 
 NO_DEFAULTS = Defaults()
 STATED = Defaults(capacity=8, bandwidth=1000, delay=0)
-"""For values that are in neither the file nor the flags."""
+"""The values to take when neither the file nor the flags give one."""
 
 
 def too_many(noun: str) -> str:
@@ -64,14 +82,27 @@ class Record:
             raise self.fault("must be a mapping of attributes")
         self._values: dict[str, list[tuple[str, Any]]] = {}
         self._asked: set[str] = set()
+        self._with_units: dict[str, tuple[str, str]] = {}
         for key, value in attributes.items():
             value = value.strip() if isinstance(value, str) else value
             if value is not None and value != "":
                 self._values.setdefault(str(key).strip().lower(), []).append((str(key), value))
+                if found := WITH_UNIT.fullmatch(str(key).strip()[:100]):
+                    self._with_units[found[1].lower()] = found[0], found[2] or found[3]
 
     def which(self, *names: str) -> str | None:
         """The first of `names` that is there."""
         return next((name for name in names if name.lower() in self._values), None)
+
+    def measure(self, *names: str) -> tuple[str | None, str | None]:
+        """The first of `names` that is there, perhaps with a unit in its name, and that unit."""
+        for name in names:
+            if name.lower() in self._values:
+                found = WITH_UNIT.fullmatch(name)
+                return name, found and (found[2] or found[3])
+            if name.lower() in self._with_units:
+                return self._with_units[name.lower()]
+        return None, None
 
     def get(self, name: str | None, read: Callable[[Any], T]) -> T | None:
         """An attribute's value, by way of `read`, which raises ValueError with the cause."""

@@ -10,7 +10,7 @@ from ncp_ryu.errors import brief
 from ncp_ryu.model import units
 from ncp_ryu.study.networks.records import Record
 
-_TEXTS = ("LinkLabel", "LinkType", "LinkNote")
+_TEXTS = ("LinkLabel", "LinkType", "LinkNote", "label")
 _SCALE = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _OC1 = 51_840_000
 _CARRIERS = {

@@ -1,4 +1,4 @@
-// The words beside a switch: its hosts, and where the shown chain starts, works and ends.
+// The words beside a switch: its label, hosts and endpoints, and where the shown chain starts, works and ends.
 
 import { number, svg } from "./dom.js";
 
@@ -11,15 +11,22 @@ pen.font = "600 12px system-ui, sans-serif";
 export function captions(topology, chain, places, pairs) {
   const lines = new Map([...places.keys()].map((name) => [name, []]));
   const add = (name, kind, text) => lines.get(name)?.push({ kind, text });
+  for (const { name, label } of topology.switches.values()) {
+    if (label) add(name, "host label", label.length > 24 ? `${label.slice(0, 23)}\u2026` : label);
+  }
   if (chain?.legs.length) {
-    add(chain.legs[0].path[0], "end", `from ${chain.request.source}`);
+    add(chain.legs[0].path[0], "end", `from ${topology.title(chain.request.source)}`);
     chain.functions.forEach(({ type }, i) => add(chain.legs[i].path.at(-1), "function", `${i + 1} ${type}`));
-    add(chain.legs.at(-1).path.at(-1), "end", `to ${chain.request.destination}`);
+    add(chain.legs.at(-1).path.at(-1), "end", `to ${topology.title(chain.request.destination)}`);
   }
   for (const { name, switch: at, failed, used, capacity, ports, types } of topology.hosts.values()) {
     if (failed) add(at, "host failed", `${name} failed`);
     else if (ports) add(at, "host", `${name} (${types[0]} appliance) ${number(used)}/${number(capacity)}`);
     else if (used || places.size <= 16) add(at, "host", `${name} ${number(used)}/${number(capacity)}`);
+  }
+  for (const at of places.size <= 16 ? places.keys() : []) {
+    const here = topology.machinesAt(at).map(({ ip }) => topology.title(ip));
+    if (here.length) add(at, "host endpoint", here.length > 2 ? `${here.length} endpoints` : here.join(", "));
   }
   const obstacles = obstaclesOf(chain, places, pairs);
   return [...lines].filter(([, own]) => own.length)

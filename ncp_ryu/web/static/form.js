@@ -1,6 +1,6 @@
-// The form for a new chain. The controller judges the values, so that they have one set of rules.
+// The form for a new chain, or a changed one. The controller judges the values, so that they have one set of rules.
 
-import { call, explain, Refusal } from "./api.js";
+import { call, chainPath, explain, Refusal } from "./api.js";
 import { facts, steps } from "./chain.js";
 import { byId, fill, html, notice, whileBusy } from "./dom.js";
 import { countOf, moveList } from "./moves.js";
@@ -16,11 +16,13 @@ const form = byId("form");
 const rows = byId("functions");
 const field = (row, name) => row.querySelector(`[name="${name}"]`);
 let types = [];
+let editing = false;
 
 /** Offer the network's endpoints and function types. */
-export function offer({ endpoints, hosts }) {
-  fill(byId("endpoints"), endpoints.slice(0, 1000).map(({ ip, switch: at }) =>
-    html("option", { value: ip }, `on ${at}`)));
+export function offer({ endpoints, hosts, names }) {
+  fill(byId("endpoints"),
+    Object.entries(names).slice(0, 1000).map(([name, ip]) => html("option", { value: name }, ip)),
+    endpoints.slice(0, 1000).map(({ ip, switch: at }) => html("option", { value: ip }, `on ${at}`)));
   const offered = [...new Set(hosts.flatMap((host) => host.types))].sort();
   if (offered.join() === types.join()) return;
   types = offered;
@@ -48,6 +50,39 @@ function addRow() {
   return row;
 }
 
+/** Fill the form with a chain's request, to change it. With none, it is for a new chain. */
+export function load(wanted) {
+  if (!wanted && !editing) return; // a new chain that was begun is kept
+  editing = Boolean(wanted);
+  form.reset();
+  fill(rows);
+  fill(byId("answer"));
+  byId("form-title").textContent = editing ? `Edit ${wanted.name}` : "New chain";
+  byId("create").textContent = editing ? "Save" : "Create";
+  byId("plan").hidden = field(form, "name").readOnly = editing;
+  if (!editing) return addRow();
+  for (const input of form.querySelectorAll(".fields [name], .check [name]")) {
+    const [outer, inner] = input.name.split(".");
+    const given = inner ? wanted[outer]?.[inner] : wanted[outer];
+    if (input.type === "checkbox") input.checked = Boolean(given);
+    else input.value = given ?? "";
+    input.dataset.was = given ?? "";
+  }
+  for (const { type, cpu, bandwidth, params: given } of wanted.functions) {
+    const row = addRow();
+    if (!types.includes(type)) field(row, "type").append(html("option", {}, type));
+    const text = Object.keys(given).length ? JSON.stringify(given) : "";
+    for (const [name, each] of Object.entries({ type, cpu, leg: bandwidth ?? "", params: text })) field(row, name).value = each;
+    hint(row);
+  }
+}
+
+/** A box that is not ticked says nothing, unless the chain that is being edited said no. */
+function ticked(name) {
+  const box = field(form, name);
+  return box.checked || (editing && box.dataset.was === "false" ? false : undefined);
+}
+
 /** Nothing for an empty field, a number for one that holds a number, and otherwise its text. */
 function value(input) {
   const text = input.value.trim();
@@ -73,10 +108,11 @@ function request() {
   }
   return {
     ...result,
+    match: Object.values(result.match).some((each) => each !== undefined) ? result.match : undefined,
     name: field(form, "name").value.trim(),
     symmetric: field(form, "symmetric").checked,
-    movable: field(form, "movable").checked || undefined,
-    make_room: field(form, "make_room").checked || undefined,
+    movable: ticked("movable"),
+    make_room: ticked("make_room"),
     functions: [...rows.children].map((row, i) => ({
       type: field(row, "type").value,
       cpu: value(field(row, "cpu")),
@@ -98,7 +134,8 @@ export function setUpForm({ planned, created }) {
     edited();
     const sent = edits;
     try {
-      const chain = await call("POST", creating ? "chains" : "plan", request());
+      const wanted = request();
+      const chain = await (editing ? call("PUT", chainPath(wanted.name), wanted) : call("POST", creating ? "chains" : "plan", wanted));
       if (creating) {
         field(form, "name").value = "";
         created(chain);
@@ -117,7 +154,7 @@ export function setUpForm({ planned, created }) {
   }
   form.addEventListener("submit", (event) => {
     event.preventDefault();
-    whileBusy(form, () => send(event.submitter === byId("create")));
+    whileBusy(form, () => send(editing || event.submitter === byId("create")));
   });
   form.addEventListener("input", edited);
   rows.addEventListener("change", ({ target }) => hint(target.closest("li")));

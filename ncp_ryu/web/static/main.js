@@ -3,7 +3,7 @@
 import { call, chainPath, explain, poll } from "./api.js";
 import { drawList, facts, SAMPLES, steps, traced, traffic } from "./chain.js";
 import { byId, fact, fill, focusKey, html, notice, number, whileBusy } from "./dom.js";
-import { offer, setUpForm } from "./form.js";
+import { load, offer, setUpForm } from "./form.js";
 import { drawMap } from "./map.js";
 import { offerHosts } from "./moves.js";
 import { Topology } from "./topology.js";
@@ -71,6 +71,12 @@ function showForm(shown) {
   (shown ? byId("form").querySelector("input") : byId("new")).focus();
 }
 
+function edit(chain) {
+  load(chain?.request.functions.length ? chain.request : null);
+  plan = chain;
+  showForm(true);
+}
+
 function changed(name, chain) {
   changes++;
   chains = chains.filter((other) => other.name !== name).concat(chain ?? []);
@@ -109,7 +115,8 @@ byId("chains").addEventListener("keydown", (event) => {
   next.firstElementChild.focus();
 });
 byId("filter").addEventListener("input", () => drawList(chains, selected));
-byId("new").addEventListener("click", () => showForm(true));
+byId("new").addEventListener("click", () => edit(null));
+byId("edit").addEventListener("click", () => edit(selectedChain()));
 byId("cancel").addEventListener("click", () => showForm(false));
 byId("forget").addEventListener("click", () => {
   topology.forgetFailed();

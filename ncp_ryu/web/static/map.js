@@ -107,14 +107,15 @@ function drawSwitch(topology, name, crossed) {
 }
 
 function describeSwitch(topology, name) {
+  const { label, failed } = topology.switches.get(name);
   return [
-    topology.switches.get(name).failed ? `${name}: failed` : name,
+    `${name}${label ? ` (${label})` : ""}${failed ? ": failed" : ""}`,
     ...topology.hostsAt(name).map((host) => `Host ${host.name}: ${
       host.failed ? "failed" : `${number(host.used)} of ${number(host.capacity)} cpu used`}`),
     ...[...topology.links.values()].flatMap((link) =>
       directions(link).filter((_, i) => link.ends[i].name === name)),
     ...topology.endpoints.filter((endpoint) => endpoint.switch === name).slice(0, 12)
-      .map(({ ip, port }) => `Endpoint ${ip} on port ${port}`),
+      .map(({ ip, port, name: called }) => `Endpoint ${ip}${called ? ` (${called})` : ""} on port ${port}`),
   ];
 }
 

@@ -10,10 +10,11 @@ export class Topology {
   /** A link has two `ends`, each with its `name` and `port`, and the working direction `out` of it. */
   links = new Map();
   endpoints = [];
+  addresses = {};
 
   update(network) {
     for (const part of this.parts()) part.failed = true;
-    for (const { name, dpid } of network.switches) this.switches.set(name, { name, dpid });
+    for (const { name, dpid, label } of network.switches) this.switches.set(name, { name, dpid, label });
     for (const host of network.hosts) this.hosts.set(host.name, { ...host });
     const leaving = new Map(network.links.map((link) => [end(link.source, link.source_port), link]));
     for (const [key, { ends }] of this.links) {
@@ -27,6 +28,7 @@ export class Topology {
       this.links.set(key, { key, ends });
     }
     this.endpoints = network.endpoints;
+    this.addresses = network.names;
   }
 
   parts() {
@@ -54,6 +56,18 @@ export class Topology {
       bundles.set(pair, [...(bundles.get(pair) ?? []), link]);
     }
     return bundles;
+  }
+
+  /** An endpoint's name, if the controller has one for it. */
+  title(address) {
+    return Object.keys(this.addresses).find((name) => this.addresses[name] === address) ?? address;
+  }
+
+  /** One endpoint for each MAC on a switch, a named one if there is one. */
+  machinesAt(name) {
+    const here = this.endpoints.filter((endpoint) => endpoint.switch === name);
+    here.sort((a, b) => Boolean(a.name) - Boolean(b.name));
+    return [...new Map(here.map((endpoint) => [endpoint.mac, endpoint])).values()];
   }
 
   hostsAt(name) {
