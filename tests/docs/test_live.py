@@ -32,7 +32,7 @@ LAYOUT = Layout(
 def shared_lab(tmp_path_factory):
     """A lab with the manual's config file, plug-in and catalogue."""
     folder = tmp_path_factory.mktemp("manual")
-    (folder / "spread.py").write_text(BLOCKS["plugins#your-own-algorithm python"].text)
+    (folder / "spread.py").write_text(BLOCKS["plugins#placement-plug-ins python"].text)
     (folder / "catalogue.yaml").write_text(BLOCKS["functions#your-own-functions yaml"].text)
     shutil.copy(ROOT / "scripts/functions/remark.py", folder)
     with Lab(
@@ -46,10 +46,10 @@ def shared_lab(tmp_path_factory):
 
 
 def keys(value, place=""):
-    """Every key of a JSON value, with the keys above it. A request is not looked into."""
+    """Every key of a JSON value, with the keys above it. Requests and names are not looked into."""
     if isinstance(value, list):
         return {key for each in value for key in keys(each, place)}
-    if isinstance(value, dict) and place != ".request":
+    if isinstance(value, dict) and place not in (".request", ".names"):
         return {place}.union(*(keys(each, f"{place}.{key}") for key, each in value.items()))
     return {place}
 
@@ -132,7 +132,7 @@ def test_a_trace(blocks, client):
     assert port.sub("", seen) == port.sub("", printed) + "status 1\n"
 
 
-@examples("plugins#your-own-algorithm sh")
+@examples("plugins#placement-plug-ins sh")
 def test_a_plugin_in_simulator_and_controller(blocks, client):
     simulate, controller = blocks[0].splitlines()
     shutil.copy(os.environ["NCP_PLUGINS"], ".")

@@ -26,7 +26,7 @@ def test_the_papers_figures_from_fewer_trials(blocks):
     assert len(list(Path("figures").glob("paper-figure*.png"))) == 4
 
 
-@examples("plugins#your-own-algorithm python", "plugins#your-own-algorithm toml")
+@examples("plugins#placement-plug-ins python", "plugins#placement-plug-ins toml")
 def test_a_plugin_in_a_package(blocks):
     for folder in ("my_package", "mine-1.dist-info"):
         Path(folder).mkdir()

@@ -33,7 +33,7 @@ NOT_RUN = {
     "functions#suricata yaml": "It needs Suricata, and the page says that it is not tested.",
     "functions#suricata yaml 2": "It is Suricata's own file.",
     "install#with-pip sh": "It downloads packages. scripts/check-install does the same.",
-    "install#checking-the-installs sh": "It downloads packages, for three versions of Python.",
+    "testing#checking-the-installs sh": "It downloads packages, for three versions of Python.",
     "lab#from-a-file console": "The Topology Zoo's file is not ours to ship.",
     "study#ncp-compare sh": "It takes fixed ports. study/test_compare.py uses free ones.",
 }
