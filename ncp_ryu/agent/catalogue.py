@@ -25,7 +25,7 @@ class Entry(NamedTuple):
     """Empty for an image that names its own program."""
     directory: str
     ready: str = ""
-    """How the line of output starts that says so; empty for a program that says nothing."""
+    """The start of the output line that means ready. Empty if the program prints none."""
     timeout: float = 5
     mode: str = "routed"
     image: str = ""

@@ -183,7 +183,7 @@ def _take_back(own: Path) -> None:
 
 
 def _members(folder: Path) -> list[int]:
-    """A process of another PID namespace is listed as 0, which to kill() means ourselves."""
+    """The group's processes. Never signal a 0: it stands for one in another PID namespace."""
     return [int(pid) for pid in (folder / "cgroup.procs").read_text().split()]
 
 

@@ -28,9 +28,10 @@ _WATCH_INTERVAL = 0.2
 
 
 class Host:
-    """Calls for different instances may run at once; calls for the same one may not.
+    """The instances on one interface.
 
-    `scale` is the processor cores that one cpu stands for; None holds no program to a share.
+    Calls for different instances may run at once; calls for the same one may not. `scale` is the
+    number of processor cores that one cpu stands for, or None if programs are not capped.
     """
 
     def __init__(self, interface: str, catalogue: dict[str, Entry], scale: float | None) -> None:

@@ -134,7 +134,7 @@ class Instance:
         return self._program.log() if self._program else ""
 
     def remove(self) -> None:
-        """Remove whatever there is of the instance, however little."""
+        """Remove the instance, even if it was only partly built."""
         self.state = "failed"
         if self._namespace is None:
             with suppress(OSError, NcpError):
@@ -173,7 +173,7 @@ class Instance:
         return None
 
     def _damage(self) -> str | None:
-        """What has been taken away behind our back. Costs a few system calls."""
+        """Which of its parts someone else has removed. Costs a few system calls."""
         assert self._namespace is not None
         try:
             present = os.path.samestat(self._file.stat(), os.fstat(self._namespace))

@@ -21,7 +21,7 @@ class Mode(ABC):
     interfaces: tuple[str, ...]
     """Those that must always be up."""
     lent: tuple[str, ...] = ()
-    """Those that are the program's, and must be up once it is ready."""
+    """The interfaces that belong to the program. They must be up once it is ready."""
     ports: Ports
 
     def __init__(self, netfilter: Netfilter) -> None:

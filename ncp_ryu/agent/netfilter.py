@@ -18,7 +18,7 @@ _BYTES, _PACKETS = 1, 2  # attributes of a counter
 
 
 class Netfilter:
-    """A line to the nftables of the namespace in which it was made."""
+    """A netlink socket to nftables, in the namespace where it was made."""
 
     def __init__(self) -> None:
         self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER)

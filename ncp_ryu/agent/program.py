@@ -102,7 +102,7 @@ class Program:
             raise NcpError(status[1] + (f"; its last output: {output}" if output else ""))
 
     def hold(self, cores: float | None) -> None:
-        """Hold the program to so many processor cores, or with None to no number."""
+        """Limit the program to so many processor cores. None lifts the limit."""
         if group := self._group:
             group.hold(cores, self._job["memory"])
         elif cores is not None:  # it started without a limit; its keeper joins too, for restarts

@@ -131,7 +131,10 @@ def set_interface_mtu(sock: socket.socket, interface: str, mtu: int) -> None:
 
 
 def set_offloading(sock: socket.socket, interface: str, on: bool) -> None:
-    """Without it, the kernel fills in checksums and cuts up large packets before it sends them."""
+    """Turn transmit offload on or off.
+
+    With it off, the kernel fills in checksums and cuts up large packets before it sends them.
+    """
     request = ctypes.create_string_buffer(struct.pack("II", _ETHTOOL_STXCSUM, on))
     pointer = struct.pack("16sP16x", interface.encode(), ctypes.addressof(request))
     fcntl.ioctl(sock, _SIOCETHTOOL, pointer)

@@ -70,7 +70,7 @@ class Wire(Mode):
         ruleset(spec, mtu).run()
 
     def tune(self) -> None:
-        """A Linux bridge takes large packets whole, and is ten times as fast with them."""
+        """Turn offload on for a Linux bridge, which is ten times as fast with large packets."""
         links = json.loads(Command(("ip", "-json", "link", "show")).run())
         masters = {link.get("master") for link in links if link["ifname"] in _THEIRS}
         if len(masters) == 1 and None not in masters:

@@ -24,7 +24,7 @@ _NO_VERDICT = (None, "standby", "busy", "unauthorized")
 
 
 class Failover:
-    """A call whose leader is lost is repeated at the next one. Every method can bear that."""
+    """Repeats a call at the next leader if its leader is lost. Every method is safe to repeat."""
 
     def __init__(
         self, addresses: Sequence[Address], token: str | None, timeout: float | None
@@ -74,7 +74,10 @@ class Failover:
     def _at_leader(
         self, work: Callable[[Connection], T], patience: float, losses: list[LostError]
     ) -> T:
-        """Do some work with one leader after another. `losses` gets each that left it open."""
+        """Do some work at the leader, and again at the next if that one is lost.
+
+        `losses` collects the errors after which the work may or may not have been done.
+        """
         if self._closed:
             raise NcpError("this client is closed")
         attempts = 0
@@ -121,7 +124,7 @@ class Failover:
             search.close()
 
     def _look_for_successor(self, silence: float) -> None:
-        """A leader that is frozen or cut off says nothing, so only the next one can tell us."""
+        """Ask the other controllers for a new leader, since a frozen one would never tell us."""
         if self._connection and silence >= _SUSPICIOUS:
             address = self._connection.address
             others = [each for each in self._addresses if each != address]

@@ -18,7 +18,7 @@ _UNSURE = Standing(
 
 
 class InDoubt(Refusal):
-    """No true refusal: the term ended in the middle of a change."""
+    """The term ended in the middle of a change, which may or may not have been made."""
 
     def __init__(self) -> None:
         message = "the controller lost the lead during this change, which may have been made"
@@ -96,7 +96,7 @@ class Office:
             del self._calls[outcome]
 
     def credentials(self) -> dict[str, object]:
-        """What shows a client that this is the leader, and an agent that it is no old one."""
+        """The leader's generation, by which clients and agents tell it from a former leader."""
         self.require()
         return {"generation": self.term.generation} if self.term else {}
 

@@ -19,7 +19,7 @@ log = logging.getLogger("ncp")
 
 MAX_CONNECTIONS = 2048
 MAX_STRANGERS = 256
-"""Connections that have not given the token yet. One more pushes out the oldest."""
+"""Connections that have not given the token yet. Beyond this, the oldest is closed."""
 _AT_ONCE = 32
 """Connections that are taken in one turn. After a restart, all agents come together."""
 _LINGER = 30.0
@@ -69,7 +69,7 @@ class Server:
                 sock.send(b"" if self._tls else _BUSY)
 
     def _recall(self, _: object) -> None:
-        """Those who wait for a leader ask again when their connection closes."""
+        """Close the connections that were told `standby`, so that their clients ask again."""
         for session in [session for session in self._sessions if session.turned_away]:
             session.finish()
 

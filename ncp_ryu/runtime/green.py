@@ -18,7 +18,8 @@ T = TypeVar("T")
 
 _LONGEST_STEP = 0.25
 _LITTLE = 1024
-"""Bytes. So few were all that there was, and their writer is about to wait anyway."""
+"""Bytes. After sending no more than this, a writer is about to wait anyway, so it need not yield.
+"""
 
 
 class Bell:
@@ -101,7 +102,7 @@ def pump(
     bell: Bell,
     ended: Callable[[], bool],
 ) -> None:
-    """Send what there is, until there is no more and will be none. Only this thread ever blocks."""
+    """Send whatever `take` gives, until `ended`. A slow peer blocks only this green thread."""
     while True:
         if data := take():
             send(data)

@@ -121,9 +121,10 @@ class Candidate:
         return None
 
     def _is_abandoned(self, lease: str) -> bool:
-        """Whether etcd has just prolonged a lease, which then nobody renews for its usual length.
+        """Whether a lease is alive only because etcd prolonged it, and its holder is gone.
 
-        To wait for the rest would slow a takeover when etcd's leader was on the lost machine.
+        etcd prolongs all leases when it elects a leader of its own. Waiting for that extra time
+        would slow a takeover when etcd's leader was on the lost machine.
         """
         prolonged_at = float("-inf")
         while not self._over.is_set():

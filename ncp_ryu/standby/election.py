@@ -174,7 +174,10 @@ def _moments(seconds: float) -> Iterator[None]:
 
 
 def _left_behind(folder: Path, address: EtcdAddress) -> str | None:
-    """To lead an empty site would take the chains of the state folder out of the switches."""
+    """Why not to lead an empty site: the state folder has chains that were never copied there.
+
+    Leading would remove them from the switches.
+    """
     path = folder / sqlite.FILE
     with suppress(NcpError):
         if path.exists() and any(kind == "chain" for kind, _ in sqlite.load(path)[1]):

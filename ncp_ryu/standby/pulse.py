@@ -1,4 +1,4 @@
-"""Two times that a controller and its candidate share in memory, so that neither is ever stale."""
+"""Two timestamps that a controller and its candidate share in memory, to watch each other."""
 
 from __future__ import annotations
 

@@ -26,7 +26,7 @@ from ncp_ryu.web.guard import Guard, too_large
 log = logging.getLogger("ncp.http")
 
 MAX_CONNECTIONS = 512
-"""One more pushes out the oldest that has not made its call yet, or else is turned away."""
+"""Beyond this, the oldest connection that has made no call is closed, or else the new one."""
 PATIENCE = 30.0
 """Seconds for a client to send its whole request, and to take each part of the answer."""
 _MAX_RECEIVED = 8 * MAX_MESSAGE  # room for the headers, and for a body in one-byte chunks
@@ -101,7 +101,7 @@ class WebServer:
 
 
 class _Intake(io.RawIOBase):
-    """A request's bytes. However it is framed, it gets only so many, and only so long."""
+    """Reads a request, with a limit on its bytes and its time, however it is framed."""
 
     def __init__(self, sock: socket.socket) -> None:
         self._sock = sock

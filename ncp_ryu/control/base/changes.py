@@ -28,13 +28,13 @@ class Changed(IntEnum):
     MTU = auto()
     """A port whose link has been measured."""
     ADDRESS = auto()
-    """The time has passed in which the endpoint that had it may just have been moving."""
+    """An address whose endpoint vanished, and has not turned up on another port in time."""
     FLOWS = auto()
-    """The named switch fell out of step or came back, rejected something or took it after all."""
+    """A switch whose rules became confirmed or unconfirmed, or whose errors changed."""
     CHAIN = auto()
-    """Something that the named chain rests on."""
+    """A chain that depends on something that has changed."""
     REVIEW = auto()
-    """A chain that has lost something, or whose turn to be looked at has come."""
+    """A chain that must be diagnosed now, and perhaps repaired."""
     ROOM = auto()
     """A chain has freed something, or a foreign rule has come or gone. The subject is None."""
 

@@ -46,7 +46,7 @@ def on_vlan(vlan: int) -> Value:
 
 
 def to_ports(ports: tuple[int, ...]) -> int | tuple[int, ...] | None:
-    """A rule's `output`, in its one spelling."""
+    """A rule's `output`: None for no port, a number for one, and a tuple for several."""
     return ports if len(ports) > 1 else ports[0] if ports else None
 
 

@@ -1,4 +1,4 @@
-"""Holds a placed chain against the network as it is now. A chain's state comes only from here."""
+"""Checks a placed chain against the network as it is now. A chain's state comes only from here."""
 
 from __future__ import annotations
 
@@ -23,9 +23,9 @@ from ncp_ryu.model.units import amount
 
 class Severity(IntEnum):
     DOUBT = 1
-    """Unconfirmed, and may be fine. Wait: every doubt has a deadline."""
+    """Unconfirmed, but may be fine. We wait, as a timer will settle it either way."""
     AVOID = 2
-    """In doubt for long enough that a way round is better, if there is one."""
+    """Unconfirmed for so long that another path is better, if there is one."""
     OVERRULED = 3
     """Another app's rule takes some of its packets. Go round if possible, or else carry on."""
     BROKEN = 4
@@ -36,7 +36,7 @@ class Fault(NamedTuple):
     text: str
     instance: int | None = None
     shared: bool = False
-    """Whether it may end when another chain gives way."""
+    """True for an overbooked host or link, which moving any one of its chains may cure."""
     detour_delay: int | None = None
     """If detours take the packets round this fault, the longest that one of them takes."""
 
@@ -117,7 +117,7 @@ class Diagnosis:
                 yield Fault(Severity.DOUBT, f"the rules of switch {name} are being checked")
 
         def is_in_force(switch: str, key: Hashable) -> bool:
-            """And not part of a version that is being built."""
+            """Whether a rule belongs to this version, and not to one that is being built."""
             return any((at, item.key) == (switch, key) for at, item in compile_rules(version).all)
 
         complaint = self._flows.complaint([("chain", version.request.name)], names, is_in_force)
@@ -187,7 +187,7 @@ class Diagnosis:
                 )
 
     def _promises(self, version: Version, route: Route) -> Iterator[Fault]:
-        """A restart may bring a smaller capacity, a slower link or a longer delay."""
+        """The reservations that no longer hold, as after a restart with a changed config."""
         ledger, max_delay = self._topology.ledger, version.request.max_delay
         for name in route.usage.cpu:
             if name in ledger.hosts and ledger.hosts[name].free < 0:

@@ -49,7 +49,7 @@ class Holdings:
         self._book(name)
 
     def wire(self, name: str, *versions: Version, watching: Version | None) -> list[Future[None]]:
-        """Run the instances of all held versions, and join up these ones, each in its own lane.
+        """Run the instances of all held versions, and wire each of `versions` into its lane.
 
         Gives the agents' answers about the instances of `watching`.
         """
@@ -62,7 +62,7 @@ class Holdings:
         return self._run(version.request.name, version)
 
     def release(self, version: Version) -> set[str]:
-        """Free what only a stopped version held. Gives the switches that have news of it."""
+        """Free what only a stopped version held. Gives the switches whose meters that changes."""
         name = version.request.name
         del self._held[name][version]
         touched = self._book(name)

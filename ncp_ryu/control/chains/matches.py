@@ -53,7 +53,7 @@ class Matches:
                 raise _overlap(mine, theirs, request.priority)
 
     def check_moved(self, request: Request) -> None:
-        """Refuse a chain that would follow its endpoint to a port where another has its packets."""
+        """Refuse a chain whose endpoint has moved to a port where it overlaps another chain."""
         for mine in _entries(request):
             for theirs in self._rivals(mine, request.priority):
                 there = self._endpoints.by_address.get(theirs.sender)

@@ -253,7 +253,7 @@ class Planner:
         return placement, optimal
 
     def _unfit_appliances(self, request: Request) -> list[str]:
-        """Nobody would tell an appliance of a function's params, so it cannot take one with any."""
+        """The appliances that cannot run these functions, as we cannot pass params to them."""
         kinds = {f.type for f in request.functions if f.params not in ({}, _PLAIN_FIREWALL)}
         return [box.name for box in self._topology.appliances if box.type in kinds]
 

@@ -62,7 +62,7 @@ class Policers:
         return chain_meter_ids(known.max_meters if known else 0)
 
     def _free(self, switch: str, chosen: Collection[int]) -> int:
-        """Ids go round, so that a freed one rests. 0 if all are taken."""
+        """The next free meter id, or 0 if there is none. Freed ids are reused last."""
         ids, start = self._ids(switch), self._next.get(switch, 0)
         for step in range(start, start + len(ids)):
             meter = ids[step % len(ids)]

@@ -47,7 +47,7 @@ class Quarantine:
         self._stays: dict[Part, Stay] = {}
 
     def parts(self) -> dict[Part, Stay]:
-        """A switch or an agent that connects again has a clean slate."""
+        """The parts in quarantine. A switch or an agent that reconnects is let out."""
         now = self.loop.now
         for part, stay in list(self._stays.items()):
             if now > stay.until + LONGEST or self._connection(part) is not stay.connection:
@@ -76,7 +76,7 @@ class Quarantine:
 
 
 class Attempts:
-    """The attempts to place one chain, each of which keeps off what spoiled those before it."""
+    """The attempts to place one chain. Each avoids the hosts and switches that failed before."""
 
     def __init__(self, quarantine: Quarantine) -> None:
         self.suspects: dict[Part, str] = {}
@@ -85,7 +85,7 @@ class Attempts:
         self._deadline = quarantine.loop.now + TIME_FOR_ATTEMPTS
 
     def failed(self, failure: Refusal) -> None:
-        """Take note of a rollout that was refused. Raises that if another attempt is of no use."""
+        """Note a rollout that was refused. Raises its refusal if another attempt cannot help."""
         self.failures.append(failure)
         blamed = [
             Part(kind, failure.data[kind]) for kind in ("host", "switch") if kind in failure.data

@@ -33,7 +33,7 @@ class Chain:
     state: str = "pending"
     reason: str | None = None
     busy: str | None = None
-    """What is being done to it, while that keeps it from being active."""
+    """The work under way that keeps the chain from being active, if any."""
     watched: bool = True
     """False while that work is about to replace `version`, whose faults then do not matter."""
 

@@ -111,7 +111,7 @@ class Repair:
             await self._change(chain, down, reason if old.route else None)
 
     def _shun(self, chain: Chain, faults: list[Fault], attempts: Attempts) -> list[Part]:
-        """The hosts to keep off. One where a function has failed twice is a suspect, too."""
+        """The hosts to avoid. One where a function has failed twice also becomes a suspect."""
         route, now = chain.version.route, self._loop.now
         hosts = dict(zip(route.instances, route.hosts)) if route else {}
         failed = {hosts[f.instance]: f.text for f in faults if f.instance and not attempts.failures}
@@ -133,7 +133,7 @@ class Repair:
     async def _change(
         self, chain: Chain, new: Version, why: str | None, faults: Sequence[Fault] = ()
     ) -> None:
-        """A chain that detours carry is losing nothing, so it moves with an update's care."""
+        """Roll a repair out. A chain on a detour loses no packets, so its old lane may drain."""
         hurry = any(f.severity == Severity.BROKEN and f.detour_delay is None for f in faults)
         drain = DRAIN
         if not hurry and (delays := [f.detour_delay for f in faults if f.detour_delay is not None]):

@@ -151,7 +151,7 @@ class Chains:
             return chain
 
     def _twin(self, request: Request) -> Chain | None:
-        """The chain that this very request made before."""
+        """The existing chain, if this request repeats the one that made it."""
         if (
             request.name not in self._registry.chains
             and request.name not in self._registry.unreadable
@@ -187,7 +187,7 @@ class Chains:
         return answer
 
     async def _once_the_network_is_back(self, place: Callable[[], Awaitable[Answer]]) -> Answer:
-        """Just after a restart, what a request lacks may only have still to reconnect."""
+        """Just after a restart, wait for a missing switch or host to reconnect before refusing."""
         while self._returning and self._topology.is_returning:
             try:
                 return await place()
@@ -270,7 +270,7 @@ class Chains:
         raise Refusal(refusal.reason, message, refusal.data)
 
     async def _look_into(self, request: Request, chain: Chain | None) -> str:
-        """Gives the algorithm."""
+        """Check a request's algorithm, types and endpoints. Gives the algorithm's name."""
         algorithm = request.algorithm or (
             chain.version.algorithm if chain else self._config.algorithm
         )

@@ -103,7 +103,7 @@ class Watch:
         return chain
 
     def _touch(self, key: str, *, lost: bool = False) -> None:
-        """A chain that has lost something may need repair, so its review does not wait."""
+        """Mark chains for review. One that has lost something may need repair, so it goes first."""
         for chain in self._registry.depending_on(key):
             if lost and chain.watched:
                 self._changes.mark(Changed.REVIEW, chain)

@@ -55,7 +55,10 @@ class Delivery:
             port.switch.channel.send_frame(frame, others)
 
     async def _once_routed(self, header: Ethernet, port: Port, frame: bytes) -> None:
-        """Traffic follows an answer at once, and would be lost on a way that is only half made."""
+        """Hold an ARP or ND answer until the routes to its sender are installed.
+
+        Traffic follows the answer at once, and would be lost on a path that is only half made.
+        """
         way = self._forwarding.way(Mac(header.source, header.vlan), port.switch)
         await self._loop.wait(self._loop.spawn(self._flows.drain(way)), PATIENCE)
         send(port, frame)

@@ -1,4 +1,4 @@
-"""The life of a connection to a switch: learn what it can do, set it right, then trust it."""
+"""A switch's connection: learn what the switch can do, correct its rules, then use it."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ REMEMBER = 600.0
 
 
 class Switches:
-    """The listener of every channel. A channel that was replaced is no longer heard."""
+    """Handles the events of all channels, and ignores those of a channel that was replaced."""
 
     def __init__(
         self,
@@ -92,13 +92,16 @@ class Switches:
         self._topology.switch_ready(switch, channel, masks_ports, has_groups)
 
     def _passed(self, test: str, name: str) -> bool:
-        """Whether a switch took what a test wants of it. If not, it is not asked again."""
+        """Whether a switch accepted a feature test. A test that it rejected is withdrawn."""
         if complaint := self._flows.complaint([(test, name)], [name]):
             self._flows.want((test, name), [])
         return not complaint
 
     def _set_aside(self, dpid: int, first: Channel, second: Channel) -> None:
-        """It stays connected, or it would only come again, and has its turn when the first goes."""
+        """Leave a switch with a duplicate datapath id unused, until the first one goes.
+
+        It stays connected, since it would only reconnect.
+        """
         self._duplicates[second] = dpid
         self._events.warn(
             id(second),

@@ -18,7 +18,7 @@ from ncp_ryu.control.network.topology import Topology
 from ncp_ryu.model import labels
 
 PROBING = 10.0
-"""Seconds after a machine's own probe in which it may still be making up its mind."""
+"""Seconds after a machine's own probe in which a probe of ours would look like a conflict."""
 
 Neighbour = tuple[str, int]
 """The IP address and the MAC of a machine in whose name we can ask."""

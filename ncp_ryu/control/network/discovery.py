@@ -77,7 +77,7 @@ class Discovery:
         self._returns: dict[str, tuple[int, float]] = {}
 
     def unsettled_for(self, port: Port) -> float:
-        """Seconds to wait before taking what comes from a port as an endpoint's word."""
+        """Seconds until we believe that a frame from this port comes from an endpoint."""
         watch = self._watches.get(port)
         if watch is None or (
             watch.candidate and not port.trunk and _may_link(port, watch.candidate)
@@ -295,7 +295,7 @@ def _may_link(a: Port, b: Port) -> bool:
 
 
 def _far_end_ready(port: Port) -> bool:
-    """Whether someone is there to report a probe sent from this port."""
+    """Whether a switch or an agent at the other end could report a probe from this port."""
     if port.peer:
         return port.peer.switch.channel is not None
     return bool(port.host and port.host.key and port.muted < Muted.ALL)

@@ -179,7 +179,7 @@ class Endpoints:
         return True
 
     async def contest(self, address: Address, mac: int, port: Port) -> bool:
-        """Ask those who stand in a claim's way whether they are still there, then try it again."""
+        """Ask an address's known holders if they are still there, then try the claim again."""
         await settle([self.check(rival.address) for rival in self._rivals(address, mac, port)])
         if port.is_edge and self.claim(address, mac, port):
             return True
@@ -246,7 +246,7 @@ class Endpoints:
             del self._checks[endpoint]
 
     def _search(self, address: Address, wait: float) -> Future[None]:
-        """Done when an address is next confirmed, or the time is up."""
+        """A future that is done when the address is next confirmed, or after `wait` seconds."""
 
         def end(search: Future[None]) -> None:
             if self._searches.get(address) is search:

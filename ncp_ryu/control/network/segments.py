@@ -18,7 +18,7 @@ from ncp_ryu.control.network.topology import Topology
 SILENCE = 12.0
 """Seconds without a probe from the segment until a blocked port is used again."""
 REMEMBER = 300.0
-"""Seconds for which a machine inside a link is told of, after it has last spoken."""
+"""Seconds after its last frame for which we warn of a machine inside a link."""
 
 
 class Segments:

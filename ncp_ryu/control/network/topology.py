@@ -410,8 +410,10 @@ class Topology:
         check()
 
     def _returned(self, lost: Switch | ComputeHost) -> None:
-        """While the network keeps coming back, those that are missing may just be further back
-        in the queue."""
+        """Note that a switch or a host is back after a restart, and give the others more time.
+
+        In a large network, those that are still missing may only be waiting to be served.
+        """
         lost.timer.cancel()
         if lost in self._awaited:
             self._awaited.remove(lost)

@@ -1,6 +1,6 @@
 """Finds the best way round a link, from the links alone.
 
-A link costs more the slower it is, as in OSPF. A trace of its own name in the cost breaks ties. So
+A link costs more the slower it is, as in OSPF. A tiny cost that depends on its name breaks ties. So
 a restart finds the same ways, and losing a link changes no way that did not use it.
 """
 

@@ -26,7 +26,7 @@ from ncp_ryu.model.request import Request
 T = TypeVar("T")
 
 LAST_READING = 0.25
-"""Seconds that an instance or a meter that is about to go has to give its counters."""
+"""Seconds to wait for the last counters of an instance or a meter before removing it."""
 _FIGURES = ("packets", "bytes", "dropped")
 _TIMES = {"cpu_us": "cpu_seconds", "throttled_us": "throttled_seconds"}
 
@@ -275,7 +275,7 @@ class Counters:
 
 
 def _on_answer(reading: Future[T], see: Callable[[T], None]) -> None:
-    """Readings are taken in as they arrive, or an old one would look like a fresh start."""
+    """Take each reading as it arrives. Out of order, an old one would look like a reset."""
     reading.then(lambda: None if reading.error else see(reading.result()))
 
 

@@ -171,7 +171,10 @@ class Detours:
         )
 
     def let_go(self) -> None:
-        """Of the lost links that nothing uses any more. A group that is deleted takes its rules."""
+        """Remove the groups and detours of lost links that nothing uses any more.
+
+        Deleting a group also deletes the rules that send to it, so this waits for new routes.
+        """
         if self.routes_are_stale:
             return
         for start in [s for s in self._lost if not self._topology.ledger.reserved(_id(s))]:
@@ -217,7 +220,7 @@ class Detours:
                 )
 
     def _have_groups(self, *places: Place) -> bool:
-        """A switch that takes our groups can also be the last of a detour."""
+        """Whether these switches accept our groups. Those that do can also end a detour."""
         switches = self._topology.switches
         return all(name in switches and switches[name].has_groups for name, _ in places)
 

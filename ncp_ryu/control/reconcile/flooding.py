@@ -89,7 +89,10 @@ class Flooding:
         self.flows_changed(switch.name)
 
     def flows_changed(self, name: str) -> None:
-        """A switch that lacks routes would flood frames that others have routed to it."""
+        """Update a switch's flood rules.
+
+        They depend on its routes: one that lacks some would flood frames that others routed to it.
+        """
         rules = []
         if switch := self._topology.switches.get(name):
             barred = [
@@ -119,7 +122,7 @@ class Flooding:
             await self._loop.sleep(0.2 if self._shutting else self._cache_lag)
 
     async def _is_shut(self, link: _Link) -> bool:
-        """One end is enough. A switch that is gone has its links shut at their other ends."""
+        """Whether at least one end has confirmed that the link carries no floods."""
         known = [end.switch.name for end in link if end.switch.name in self._topology.switches]
         if not known:
             return True

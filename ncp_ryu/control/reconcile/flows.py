@@ -118,12 +118,15 @@ class Flows:
                 await done
 
     def presume(self) -> None:
-        """Call when all is wanted again that was before a restart, and nothing has changed yet."""
+        """After a restart, assume that the switches still hold what is wanted now.
+
+        Call it once the store is loaded, and before anything changes.
+        """
         for name in self.unread:
             self[name].presume()
 
     def read_first(self, switches: Iterable[str]) -> list[Future[None]]:
-        """Have those that are connected but `unread` read before the others."""
+        """Move these switches to the front of the queue of those waiting to be read."""
         return [self[name].read_first() for name in switches if name in self.unread]
 
     def sweep(self) -> None:

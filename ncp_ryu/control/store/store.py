@@ -95,7 +95,7 @@ class Store:
         return batch.written
 
     def reach(self) -> Future[None]:
-        """Done once the backend has answered anew, which shows that it is still ours to write."""
+        """Done after one more round trip to the backend, which proves that we may still write."""
         self._schedule(0)
         return self._batch_for(None).written
 
@@ -152,7 +152,10 @@ class Store:
         return self._send()
 
     def _hold_back(self, first: _Batch, refusal: Refusal) -> None:
-        """Keep the notes for another attempt. No write may overtake them, so all are refused."""
+        """After a failed commit, keep the notes for another attempt and refuse all waiting writes.
+
+        A write must not be stored before the notes that came ahead of it.
+        """
         if not first.awaited:
             log.warning("will try again in %g s: %s", _RETRY, refusal)
         self._batches.appendleft(first)
