@@ -8,8 +8,9 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ncp_ryu.documents import MAX_DEPTH, parse_document
 from ncp_ryu.errors import InputError
-from ncp_ryu.files import MAX_DEPTH, parse_document, read_document, read_text
+from ncp_ryu.files import read_document, read_text
 from ncp_ryu.model.units import Typed
 
 DOCUMENT = {"name": "café", "functions": [{"cpu": 0.5}, {"cpu": 2}]}

@@ -95,7 +95,7 @@ def _function(text: str) -> dict[str, Any]:
     if params.startswith("@"):
         function["params"] = _read(params[1:])
     elif params:
-        from ncp_ryu.files import parse_document
+        from ncp_ryu.documents import parse_document
 
         function["params"] = parse_document(params, f"the params of --function {brief(kind)}")
     return function

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple, Optional
 
 from pydantic import Field, PlainValidator
 
-from ncp_ryu import files
+from ncp_ryu import documents, files
 from ncp_ryu.errors import InputError, Refusal, brief, nearest
 from ncp_ryu.lab.lab import Lab
 from ncp_ryu.model.schema import AmountOrZero, Schema, Word, parse
@@ -63,7 +63,7 @@ class _Entry(Schema):
 def read(path: files.Path, graph: Graph) -> list[Fault]:
     """The faults of a JSON or YAML list, in order of time."""
     text, place = files.read_text(path), files.label(path)
-    document = files.parse_document(text, place)
+    document = documents.parse_document(text, place)
     if document is None:
         raise InputError(f"{place} holds no faults")
     items = document if isinstance(document, list) else [document]

@@ -11,7 +11,7 @@ from unicodedata import normalize
 import yaml
 from pydantic import Field, PlainValidator, model_validator
 
-from ncp_ryu import files
+from ncp_ryu import documents, files
 from ncp_ryu.errors import InputError, Refusal, brief, nearest
 from ncp_ryu.model.network import Site
 from ncp_ryu.model.placement import Demand
@@ -24,6 +24,7 @@ from ncp_ryu.study.networks.nodelink import find_id, in_unit
 from ncp_ryu.study.networks.records import WITH_UNIT
 from ncp_ryu.study.tables import Table
 
+MAX_LINES = 20_000_000
 MAX_BYTES = 128 << 20
 
 _MATCH = ("protocol", "source_port", "destination_port", "dscp")
@@ -84,13 +85,15 @@ def read(path: files.Path, nodes: Collection[str]) -> list[Arrival]:
     """The requests of a file, in its order: JSON Lines, a JSON or YAML list, or CSV."""
     place = files.label(path)
     text, trace = _text(files.read_bytes(path, MAX_BYTES), place), Trace(nodes)
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{place} has more lines than the limit of {MAX_LINES:,}")
     items: Iterator[tuple[int, object]]
     if by_line := _is_json_lines(text):
         items = _json_lines(text, place)
     elif table := _table(text):
         by_line, items = True, _rows(table, place)
     else:
-        items = enumerate(files.parse_items(text, place, "requests"), 1)
+        items = enumerate(documents.parse_items(text, place, "requests"), 1)
     for number, item in items:
         try:
             trace.add(item)
@@ -203,9 +206,9 @@ def _is_json_lines(text: str) -> bool:
 def _json_lines(text: str, place: str) -> Iterator[tuple[int, object]]:
     for number, line in files.lines(text):
         try:
-            item = files.parse_document(line, place)
+            item = documents.parse_document(line, place)
         except InputError:  # again, where the error will name the right line
-            item = files.parse_document("\n" * (number - 1) + line, place)
+            item = documents.parse_document("\n" * (number - 1) + line, place)
         yield number, item
 
 

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from ncp_ryu import files
+from ncp_ryu import documents, files
 from ncp_ryu.errors import InputError, brief
 
 _ABOVE = 20
@@ -51,8 +51,10 @@ class Table(NamedTuple):
         def fault(problem: str) -> InputError:
             return InputError(f"{place}, line {self.first_line - 1 + reader.line_num}: {problem}")
 
-        if self.text.count(self.separator) + self.text.count("\n") > 10 * files.MAX_VALUES:
-            raise InputError(f"{place} has more cells than the limit of {10 * files.MAX_VALUES:,}")
+        if self.text.count(self.separator) + self.text.count("\n") > 10 * documents.MAX_VALUES:
+            raise InputError(
+                f"{place} has more cells than the limit of {10 * documents.MAX_VALUES:,}"
+            )
         try:
             header = [name.strip() for name in next(reader)]
             if len(header) > 1000:

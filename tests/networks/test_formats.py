@@ -216,6 +216,12 @@ def test_a_trace_as_a_spreadsheet_saves_it(trace, encoding):
     assert request.demand.symmetric
 
 
+def test_too_many_lines_are_refused_unread(trace, monkeypatch):
+    monkeypatch.setattr(requests, "MAX_LINES", 9)
+    with pytest.raises(InputError, match="more lines than the limit of 9"):
+        trace("#\n" * 10)
+
+
 def test_a_column_that_is_not_known_is_not_dropped(trace):
     with pytest.raises(InputError, match=r"line 2: unknown field 'duraton'.*duration"):
         trace("name,bandwidth,functions,duraton\nr,1,f,5\n")
@@ -231,14 +237,15 @@ def test_a_long_list_is_read_item_by_item(trace, monkeypatch, start, item, end):
     ]
     text = start + "".join(map(item.format, made[:-1])) + (end or item).format(made[-1])
     whole = trace(text)
-    monkeypatch.setattr(requests.files, "MAX_VALUES", 20)
+    monkeypatch.setattr(requests.documents, "MAX_VALUES", 20)
     assert trace(text) == whole and len(whole) == 9
     with pytest.raises(InputError, match=r"line [89]"):
         trace(text[:-9])
 
 
 @pytest.mark.parametrize(
-    ("start", "item"), [("[", "{},"), ("", "{}\n"), ("", "- {}\n"), ("[[", "{},"), ("a: [", "{},")]
+    ("start", "item"),
+    [("[", "{},"), ("", "{}     \n"), ("", "- {}    \n"), ("[[", "{},"), ("a: [", "{},")],
 )
 def test_absurd_input_is_refused_in_bounded_memory(tmp_path, start, item):
     (tmp_path / "trace").write_text(start + item * ((120 << 20) // len(item)))

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol, Union
 
 from ncp_ryu.control.base.loop import Future
 
-IN_PORT, TABLE, CONTROLLER, LOCAL = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD, 0xFFFFFFFE
+IN_PORT, TABLE, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD
 FAILOVER = 1 << 32
 """Added to a port in a rule's output: send by that port's `Group`."""
 GROUP_PORTS = range(1, 0xFF00)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 
-from ncp_ryu import files, layouts
+from ncp_ryu import documents, files, layouts
 from ncp_ryu.errors import InputError, brief, nearest
 from ncp_ryu.study import foreign
 from ncp_ryu.study.networks import gml, graphml, hub, text_formats
@@ -68,7 +68,7 @@ def _parse(text: str, place: str) -> object:
         return text_formats.brite(text, place)
     if table := Table.find(text, _COLUMNS):
         return text_formats.links(table, place)
-    return files.parse_document(text, place)
+    return documents.parse_document(text, place)
 
 
 def _node_link(layout: Layout) -> dict[str, object]:

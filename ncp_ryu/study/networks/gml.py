@@ -11,8 +11,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from ncp_ryu.documents import MAX_DEPTH
 from ncp_ryu.errors import InputError, brief
-from ncp_ryu.files import MAX_DEPTH
 from ncp_ryu.study.networks.records import MOST, Located, too_many
 
 START = re.compile(

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any, NoReturn
 from xml.parsers import expat
 
+from ncp_ryu.documents import MAX_DEPTH
 from ncp_ryu.errors import InputError, brief
-from ncp_ryu.files import MAX_DEPTH
 from ncp_ryu.study.networks.records import MOST, Located, too_many
 
 MAX_DEFAULTS = 64
