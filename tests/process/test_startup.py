@@ -17,6 +17,8 @@ def test_it_starts_beside_other_apps_on_a_socket_of_its_owner_alone(start, folde
             "hosts": [],
             "endpoints": [],
             "avoided": [],
+            "drained": [],
+            "names": {},
             "warnings": [],
             "objective": 0,
         }
