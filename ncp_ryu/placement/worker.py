@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 import pickle
 import signal
-import sys
+from contextlib import suppress
 from functools import cache
 from typing import IO, Any
 
@@ -47,8 +47,8 @@ def main() -> None:
     questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    while True:
-        try:
+    with suppress(EOFError, ConnectionError), questions, answers:  # the controller has gone
+        while True:
             job, deadline = receive(questions)
             signal.alarm(deadline)  # ends a runaway, also if the controller has died
             try:
@@ -57,8 +57,6 @@ def main() -> None:
                 answers.write(pack(refusal))
             signal.alarm(0)
             answers.flush()
-        except (EOFError, BrokenPipeError):
-            sys.exit(0)
 
 
 if __name__ == "__main__":
