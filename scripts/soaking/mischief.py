@@ -134,6 +134,7 @@ class Mischief:
         else:
             for cause in (faults.killed, faults.frozen):
                 choices[f"controller {cause.__name__}"] = _daemons(lab.controllers, cause)
+        in_use = [name for name, _ in hosts if lab.instances(name)]
         reachable = any(controller.pid for controller in lab.controllers)
         for verb, exists in (("created", False), ("updated", True), ("deleted", True)):
             choices[f"chain {verb}"] = [
@@ -143,11 +144,11 @@ class Mischief:
             ]
         if reachable:
             choices["repack"] = [_fault("all", {"moves"}, self._moving, "network.repack", {})]
-            choices["host drained"] = [_fault(n, {"moves"}, self._drained, n) for n, _ in hosts]
+            choices["host drained"] = [_fault(n, {"moves"}, self._drained, n) for n in in_use]
             choices["room made"] = [_fault(CROWD, {CROWD}, self._crowded)]
         if leader:
             choices["controller killed during a drain"] = [
-                _fault(n, {"moves", leader.name}, self._drained, n, leader) for n, _ in hosts
+                _fault(n, {"moves", leader.name}, self._drained, n, leader) for n in in_use
             ]
         for how in COUPS if len(lab.controllers) > 1 else ["killed"]:
             choices[f"controller {how} during a request"] = [
@@ -202,9 +203,12 @@ class Mischief:
 
     @contextmanager
     def _drained(self, host: str, leader: Daemon | None = None) -> Iterator[None]:
+        known = len(leader.log()) if leader else 0
         with self._moving("host.drain", {"name": host, "force": True}), ExitStack() as killing:
             if leader:
-                time.sleep(self._chance.uniform(0, 0.6))
+                with suppress(NcpError):  # the drain was refused, or is held up
+                    wait_for(lambda: "host.drained" in leader.log()[known:], "the first move", 2)
+                time.sleep(self._chance.uniform(0, 0.15))
                 killing.enter_context(COUPS["killed"](self._lab, leader))
             yield
 
