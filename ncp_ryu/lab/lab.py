@@ -113,9 +113,10 @@ class Lab:
                 more, plugs = self.fabric.build_appliance(box)
                 cables += more
                 self._declared.append({**box._asdict(), "ports": plugs})
-            self.start_controller()
-            self.fabric.connect(cables)
+            self._start_controllers()
             self._start_agents(self.layout)
+            self._wait_for_controllers()  # switches that find nobody would wait a second
+            self.fabric.connect(cables)
             self.wait_until_ready()
             if self._standby:  # or one that is started again might lead before the switches call
                 ovs.call_every_second(self.layout.switches)
@@ -154,27 +155,8 @@ class Lab:
 
     def start_controller(self) -> None:
         """Write the configuration, start each controller that is not running, and wait for them."""
-        names = {endpoint.name: endpoint.ip for endpoint in self.layout.endpoints}
-        given = {"edges": self.fabric.edges(), "names": names, **self.config}
-        config = {key: value for key, value in given.items() if value is not None}
-        if self._declared:
-            config.setdefault("appliances", self._declared)
-        Path(os.environ["NCP_CONFIG"]).write_text(json.dumps(config, indent=2))
-        for controller in self.controllers:
-            if not (self._standby and controller.pid):
-                controller.start()
-
-        def answers() -> bool:
-            for controller in self.controllers:
-                controller.check()
-            if self._standby and not all(map(self._standby.role, self.controllers)):
-                return False
-            try:
-                return bool(self.network())
-            except NcpError:
-                return False
-
-        wait_for(answers, "the controller to answer", 60, lambda: _size(self.controllers))
+        self._start_controllers()
+        self._wait_for_controllers()
 
     def extend(self, more: Layout) -> None:
         """Add switches, links, hosts and endpoints to the running lab, and wait until it is ready.
@@ -221,6 +203,30 @@ class Lab:
         prefix = f"ncp-{self.net[host].intf()}-" if host else ""
         return sorted(name for name in os.listdir("/run/netns") if name.startswith(prefix))
 
+    def _start_controllers(self) -> None:
+        names = {endpoint.name: endpoint.ip for endpoint in self.layout.endpoints}
+        given = {"edges": self.fabric.edges(), "names": names, **self.config}
+        config = {key: value for key, value in given.items() if value is not None}
+        if self._declared:
+            config.setdefault("appliances", self._declared)
+        Path(os.environ["NCP_CONFIG"]).write_text(json.dumps(config, indent=2))
+        for controller in self.controllers:
+            if not (self._standby and controller.pid):
+                controller.start()
+
+    def _wait_for_controllers(self) -> None:
+        def answers() -> bool:
+            for controller in self.controllers:
+                controller.check()
+            if self._standby and not all(map(self._standby.role, self.controllers)):
+                return False
+            try:
+                return bool(self.network())
+            except NcpError:
+                return False
+
+        wait_for(answers, "the controller to answer", 60, lambda: _size(self.controllers))
+
     def _start_agents(self, layout: Layout) -> None:
         for host in layout.hosts:
             node = self.net[host.name]
@@ -250,6 +256,7 @@ class Lab:
         # Nothing that the controller holds outlives the lab, and it need not mend what ends next.
         for controller in self.controllers:
             controller.kill()
+        self.vswitchd.signal(signal.SIGKILL)  # it is slow to die, so it does that meanwhile
         for agent in self.agents.values():
             agent.signal(signal.SIGTERM)
         for agent in self.agents.values():

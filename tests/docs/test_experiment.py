@@ -11,7 +11,8 @@ pytestmark = pytest.mark.lab
 
 @examples("experiments#experiments-in-mininet sh")
 def test_an_experiment_with_fewer_requests(blocks):
-    printed = shell(blocks[0].replace("sudo ", "").replace("--requests 40", "--requests 4"))
+    shorter = blocks[0].replace("--requests 40", "--requests 4")
+    printed = shell(shorter.replace("sudo ", "").replace("--speed 100", "--speed 1000 --hold 0.5"))
     assert "mini" in printed
     assert "joint" in printed
     assert {".csv", ".png"} <= {file.suffix for file in Path().glob("*/*")}

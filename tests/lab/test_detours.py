@@ -11,7 +11,6 @@ from ncp_ryu.topologies.networks import ComputeHost, Endpoint, Layout, Link
 from tests.lab.tools import (
     assert_steered,
     flow_for,
-    reconnect_promptly,
     request,
     wait_for_state,
 )
@@ -29,7 +28,7 @@ THEIRS = "group_id=1,type=select,bucket=actions=output:1"
 
 
 def test_without_a_controller_a_detour_carries_the_chain_until_it_has_moved(lab):
-    reconnect_promptly(lab)
+    ovs.call_every_second(lab.layout.switches)
     ovs.ofctl("add-group", "s1", THEIRS)
     with lab.client() as client:
         chain = client.create(request("web", "h1", "h3", 2, 2, bandwidth=5, symmetric=True))

@@ -15,7 +15,6 @@ from tests.lab.tools import (
     assert_stopped,
     foreign,
     function,
-    reconnect_promptly,
     request,
     rules,
     udp,
@@ -97,7 +96,7 @@ def let_it_learn(lab):
 def test_simple_switch_loses_whether_it_ran_first_or_runs_beside_us(lab, monkeypatch):
     launcher = [sys.executable, "-m", "ncp_ryu.openflow.launcher", "--ofp-listen-host", "127.0.0.1"]
     alone = Daemon("simple-switch", [*launcher, SIMPLE_SWITCH], FOLDER)
-    reconnect_promptly(lab)
+    ovs.call_every_second(lab.layout.switches)
     lab.controller.kill()
     for switch in LAYOUT.switches:
         ovs.ofctl("del-flows", switch)

@@ -14,7 +14,6 @@ from ncp_ryu.lab.process import wait_for
 from tests.lab.tools import (
     assert_never_backwards,
     function,
-    reconnect_promptly,
     request,
     rules,
     streaming,
@@ -83,7 +82,7 @@ def test_an_upgrade_keeps_every_chain_and_loses_no_packet(old_release, monkeypat
     monkeypatch.chdir(old_release)
     with Lab("ring,3", agent_arguments={"e2": catalogue}, config={"names": None}) as lab:
         monkeypatch.chdir(ROOT)
-        reconnect_promptly(lab)
+        ovs.call_every_second(lab.layout.switches)
         daemons = [lab.controller, *lab.agents.values()]
         with lab.client() as client:
             chains = sorted(map(client.create, CHAINS), key=lambda chain: chain["name"])

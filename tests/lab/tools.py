@@ -126,12 +126,6 @@ def wait_for_state(client, name, state="active", such_that=lambda chain: True):
     return wait_for(reached, f"{name} to be {state}")
 
 
-def reconnect_promptly(lab):
-    """Have each switch call a missing controller every second, in place of ever more rarely."""
-    for switch in lab.layout.switches:
-        run("ovs-vsctl", "set", "controller", switch, "max_backoff=1000")
-
-
 def wait_until_as_before(lab, chains):
     lab.wait_until_ready()
     with lab.client() as client:
