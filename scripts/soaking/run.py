@@ -88,15 +88,16 @@ def soak(lab: Lab, count: int, seed: int, tell: Callable[[str], None]) -> Report
                 _check(lab, tenants, report)
                 report.second_writers = witness.second_writers()
                 report.overbooked, report.witnessed = witness.overbookings(), witness.summary()
-            report.skipped = sum(tenant.skipped() for tenant in tenants)
+            report.skipped = sum(len(tenant.skipped()) for tenant in tenants)
             tell(f"checked: {len(report.lost)} lost, {report.skipped} skipped")
     for tenant in tenants:
         report.sent += tenant.stream.sent
         report.delivered += len(tenant.stream.arrivals)
-        if skipped := tenant.skipped():
-            tell(f"{skipped} packets skipped a function of {tenant.name}")
+        for number, arrived, crossed in tenant.skipped()[:20]:
+            ago = time.monotonic() - arrived
+            tell(f"{ago:.2f} s ago, packet {number} of {tenant.name} crossed {crossed} functions")
         tenant.ask(None)
-    report.skipped = sum(tenant.skipped() for tenant in tenants)
+    report.skipped = sum(len(tenant.skipped()) for tenant in tenants)
     _introduce(lab)
     report.leaks += _lasting(lambda: [*_overheld(lab), *sorted(_contents(lab) - empty)])
     report.moves = sum(daemon.log().count("\nchain.moved ") for daemon in lab.controllers)

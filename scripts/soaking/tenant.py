@@ -9,7 +9,7 @@ from typing import Any
 
 from ncp_ryu.errors import NcpError, Refusal
 from ncp_ryu.lab.lab import Lab
-from ncp_ryu.lab.stream import Stream
+from ncp_ryu.lab.stream import Arrival, Stream
 
 Json = dict[str, Any]
 
@@ -97,14 +97,15 @@ class Tenant:
         self._watch()
         return kept
 
-    def skipped(self) -> int:
-        """How many packets arrived without crossing every function, while the chain existed."""
+    def skipped(self) -> list[Arrival]:
+        """The packets that arrived without crossing every function, while the chain existed."""
         functions = self._size * (2 if self._echo else 1)
-        return sum(
-            any(first <= packet.number and packet.time < end for first, end in self._spans)
+        return [
+            packet
             for packet in self.stream.arrivals
             if packet.functions != functions
-        )
+            and any(first <= packet.number and packet.time < end for first, end in self._spans)
+        ]
 
     def _watch(self) -> None:
         watching = bool(self._spans) and self._spans[-1][1] == math.inf
