@@ -45,6 +45,23 @@ def test_the_answer_waits_for_every_switch_and_function(net, slow):
     invariants.check(net)
 
 
+@pytest.mark.parametrize("end", [0, -1])
+def test_the_answer_waits_for_a_switch_that_stalls_while_its_cache_is_waited_for(
+    build, square, end
+):
+    net = build(square, config={"cache_lag": 400})
+    h1, h2, _ = net.endpoints.values()
+    stalled = net.connections[invariants.expected_hops(net.call("chain.plan", WEB))[end]]
+    call = net.client.begin("chain.create", WEB)
+    net.until(lambda: net.trace(h1, h1.packet(h2)).functions)
+    net.run(0.2)
+    stalled.reading = False
+    net.run(1)
+    assert call not in net.client.answers
+    stalled.resume()
+    assert net.client.wait(call)["result"]["state"] == "active"
+
+
 def test_a_rejection_of_any_one_rule_or_meter_undoes_everything(net):
     net.call("chain.create", request("bystander", 2, 3, [0.5]))
     web = {

@@ -113,7 +113,7 @@ class Rollout:
                 await self._build(before, after, yields, hurry)
             switched = True
             touched = self._want(name, _handover(before, after, keep_old_entries=True))
-            await self._wait(name, self._confirm(new, touched, self._cache_lag), yields)
+            await self._wait(name, self._confirm_entries(new, touched), yields)
             if not repair:
                 await self._registry.write(name, new)
         except Exception as error:
@@ -196,6 +196,11 @@ class Rollout:
             raise Refusal("switch_error", complaint[1], {"switch": complaint[0]})
         if lag and switches:
             await self._loop.sleep(lag)
+
+    async def _confirm_entries(self, version: Version, touched: set[str]) -> None:
+        """A switch that stood still while we waited for its cache is then waited for again."""
+        await self._confirm(version, touched, self._cache_lag)
+        await self._flows.barrier(touched)
 
     async def _empty_lane(self, name: str, before: Steering, after: Steering, drain: float) -> None:
         async def let_drain(touched: set[str]) -> None:

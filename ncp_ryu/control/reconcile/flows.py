@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Callable
 
 from ncp_ryu.control.base.changes import Changed, Changes
-from ncp_ryu.control.base.loop import Future, Loop, Slots
+from ncp_ryu.control.base.loop import Future, Loop, Slots, settle
 from ncp_ryu.control.base.rules import (
     ForeignRule,
     Item,
@@ -116,6 +116,10 @@ class Flows:
         for done in [self._switches[name].confirm() for name in switches if name in self._switches]:
             with suppress(Refusal):
                 await done
+
+    async def barrier(self, switches: Iterable[str]) -> None:
+        """Wait for a fresh answer from those of `switches` that are connected."""
+        await settle([self._switches[n].barrier() for n in switches if n in self._switches])
 
     def presume(self) -> None:
         """After a restart, assume that the switches still hold what is wanted now.

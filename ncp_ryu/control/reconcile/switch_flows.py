@@ -161,6 +161,9 @@ class SwitchFlows:
             return gone
         return self._batch
 
+    def barrier(self) -> Future[None]:
+        return self._channel.barrier() if self._channel else self.confirm()
+
     async def _has_kept(self, channel: Channel, items: dict[Hashable, Item]) -> bool:
         count = channel.count_rules()
         answered = not await settle([count]) and self._channel is channel
