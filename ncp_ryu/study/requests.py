@@ -21,7 +21,7 @@ from ncp_ryu.model.units import ONE, amount, as_typed, milliseconds
 from ncp_ryu.placement import algorithms
 from ncp_ryu.study.foreign import refuse_binary
 from ncp_ryu.study.networks.nodelink import find_id, in_unit
-from ncp_ryu.study.networks.records import WITH_UNIT
+from ncp_ryu.study.networks.records import split_unit
 from ncp_ryu.study.tables import Table
 
 MAX_LINES = 20_000_000
@@ -168,8 +168,7 @@ def _rows(table: Table, place: str) -> Iterator[tuple[int, object]]:
     for line, row in table.rows(place):
         request: dict[str, Any] = {}
         for column, cell in row.items():
-            found = WITH_UNIT.fullmatch(column)
-            name, unit = (found[1], found[2] or found[3]) if found else (column, None)
+            name, unit = split_unit(column)
             name = re.sub("[ -]", "_", name.lower())
             try:
                 value = _cell(table, name, cell, unit)

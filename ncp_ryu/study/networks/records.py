@@ -11,11 +11,16 @@ from ncp_ryu.errors import InputError
 T = TypeVar("T")
 
 MOST = {"node": 10_000, "edge": 50_000}
-WITH_UNIT = re.compile(
+_WITH_UNIT = re.compile(
     r"(.+?)(?:\s*[(\[]\s*(\S{1,8}?)\s*[)\]]|[ _]([kmgt]?b(?:ps|its?/s|/s)|[mun]s|km))",
     re.IGNORECASE,
 )
-"""A name such as `bandwidth (Gb/s)` or `delay_us`."""
+
+
+def split_unit(name: str) -> tuple[str, str | None]:
+    """A name such as `bandwidth (Gb/s)` or `delay_us` without its unit, and that unit."""
+    found = _WITH_UNIT.fullmatch(name)
+    return (found[1], found[2] or found[3]) if found else (name, None)
 
 
 class Node(NamedTuple):
@@ -87,8 +92,9 @@ class Record:
             value = value.strip() if isinstance(value, str) else value
             if value is not None and value != "":
                 self._values.setdefault(str(key).strip().lower(), []).append((str(key), value))
-                if found := WITH_UNIT.fullmatch(str(key).strip()[:100]):
-                    self._with_units[found[1].lower()] = found[0], found[2] or found[3]
+                bare, unit = split_unit(name := str(key).strip()[:100])
+                if unit:
+                    self._with_units[bare.lower()] = name, unit
 
     def which(self, *names: str) -> str | None:
         """The first of `names` that is there."""
@@ -98,8 +104,7 @@ class Record:
         """The first of `names` that is there, perhaps with a unit in its name, and that unit."""
         for name in names:
             if name.lower() in self._values:
-                found = WITH_UNIT.fullmatch(name)
-                return name, found and (found[2] or found[3])
+                return name, split_unit(name)[1]
             if name.lower() in self._with_units:
                 return self._with_units[name.lower()]
         return None, None
